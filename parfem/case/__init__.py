@@ -1,0 +1,1 @@
+"""From a TOML case file to UFL forms, and running them."""

@@ -1,0 +1,1 @@
+"""Spaces, functions, boundary conditions, assembly into PETSc and point evaluation."""

@@ -1,0 +1,1 @@
+"""From a UFL form to vectorised C to a loaded library, through a cache."""

@@ -1,0 +1,1 @@
+"""Read, generate, partition, name and refine distributed meshes."""

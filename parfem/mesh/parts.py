@@ -1,0 +1,55 @@
+"""Named parts of a mesh: regions, boundaries, edges, points and node sets."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from parfem.parallel.errors import InputError
+
+Kind = Literal["region", "boundary", "edge", "point", "node set"]
+KINDS: tuple[Kind, ...] = ("region", "boundary", "edge", "point", "node set")
+_NAMES_LISTED = 30
+
+
+@dataclass(frozen=True)
+class Part:
+    """The entities that carry one of `labels`.
+
+    A label stands for one combination of parts, so that parts can overlap. Label 0 is in none.
+    A region holds cells and a boundary facets, interior ones too. The other kinds hold entities
+    of any dimension below the cells'. A numbered group without a name is called KIND-NUMBER.
+    """
+
+    name: str
+    kind: Kind
+    number: int | None
+    labels: tuple[int, ...]
+
+
+def find_parts(parts: Sequence[Part], key: str | int, kinds: Sequence[Kind]) -> list[Part]:
+    """The parts that a name, KIND:NAME or number means, of the first of `kinds` to have any."""
+    for kind in kinds:
+        found = [part for part in parts if part.kind == kind and _answers_to(part, key)]
+        if found:
+            return found
+    names = list(dict.fromkeys(part.name for part in parts if part.kind in kinds))
+    message = f"the mesh has no {kinds[0]} {key!r}"
+    if other := next((part for part in parts if _answers_to(part, key)), None):
+        message += f", only a {other.kind} called so"
+    if near := difflib.get_close_matches(str(key), names, n=1):
+        message += f"; did you mean {near[0]!r}?"
+    else:
+        message += "."
+    if not names:
+        table = "regions" if kinds[0] == "region" else "boundaries"
+        raise InputError(f"{message} It names none: mark them in the mesher or in [mesh.{table}].")
+    more = f" and {len(names) - _NAMES_LISTED} more" if len(names) > _NAMES_LISTED else ""
+    raise InputError(f"{message} It has {', '.join(map(repr, names[:_NAMES_LISTED]))}{more}.")
+
+
+def _answers_to(part: Part, key: str | int) -> bool:
+    if not isinstance(key, str):
+        return part.number == key
+    numbered = [] if part.number is None else [f"{part.kind}-{part.number}"]
+    return any(key in (name, f"{part.kind}:{name}") for name in (part.name, *numbered))

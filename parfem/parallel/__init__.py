@@ -1,0 +1,1 @@
+"""Exchanges, global numbering, halos, and errors that all ranks agree on."""

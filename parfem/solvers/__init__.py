@@ -1,0 +1,1 @@
+"""Steady and time-dependent solves on PETSc's TS, SNES and KSP."""
