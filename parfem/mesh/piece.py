@@ -100,5 +100,3 @@ def join(pieces: Sequence[Piece]) -> Piece:
         labels={d: np.concatenate([piece.labels[d] for piece in pieces]) for d in pieces[0].labels},
         exterior=np.concatenate([piece.exterior for piece in pieces]),
     )
-
-

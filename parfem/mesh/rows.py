@@ -41,3 +41,13 @@ def entity_rows(corners: NDArray, local_corners: NDArray) -> NDArray:
     if (rows[:, 1:] < rows[:, :-1]).any():
         rows.sort(axis=1)
     return rows
+
+
+def matches(left: NDArray, right: NDArray) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """All pairs of indices (i, j) with `left[i] == right[j]`."""
+    order = np.argsort(right, kind="stable")
+    ordered = right[order]
+    begin = np.searchsorted(ordered, left, side="left")
+    counts = np.searchsorted(ordered, left, side="right") - begin
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(np.arange(len(left)), counts), order[np.repeat(begin, counts) + within]

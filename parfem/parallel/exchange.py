@@ -42,7 +42,9 @@ class Route:
         addressed[list(outgoing)] = 1
         senders = np.zeros(1, dtype=np.int32)
         self.comm.Reduce_scatter_block(addressed, senders)
-        requests = [self.comm.isend((self.comm.rank, n), r, _COUNT_TAG) for r, n in outgoing.items()]
+        requests = [
+            self.comm.isend((self.comm.rank, n), r, _COUNT_TAG) for r, n in outgoing.items()
+        ]
         incoming = [self.comm.recv(tag=_COUNT_TAG) for _ in range(senders[0])]
         MPI.Request.waitall(requests)
         return dict(sorted(incoming))
