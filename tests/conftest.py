@@ -1,0 +1,114 @@
+"""Fixtures for all tests. A test marked `parallel` runs on 1, 2 and 3 ranks, any other on 1."""
+
+import gc
+import os
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+from mpi4py import MPI
+
+from launching import Job, mpi_launcher
+from lockstep import Lockstep
+
+# The same examples on every rank and in every run.
+settings.register_profile(
+    "parfem",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("parfem")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if MPI.COMM_WORLD.size == 1:
+        return
+    config.option.with_mpi = True
+    config.pluginmanager.register(Lockstep())
+    if MPI.COMM_WORLD.rank > 0:
+        silence = open(os.devnull, "w")  # noqa: SIM115 - used until the process ends
+        config.get_terminal_writer()._file = silence
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size == 1:
+        return
+    config.hook.pytest_deselected(items=[i for i in items if not i.get_closest_marker("parallel")])
+    items[:] = [item for item in items if item.get_closest_marker("parallel")]
+    for item in items:
+        item.add_marker(pytest.mark.mpi)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _collect_only_between_tests():
+    """Spare each later collection the objects that importing has made."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _free_petsc_objects(request):
+    """Destroy what a parallel test has dropped, on all ranks together."""
+    yield
+    if MPI.COMM_WORLD.size == 1 or not request.node.get_closest_marker("parallel"):
+        return
+    gc.collect()
+    petsc = sys.modules.get("petsc4py.PETSc")
+    started = petsc is not None and petsc.Sys.isInitialized()
+    if MPI.COMM_WORLD.allreduce(started, op=MPI.LAND):
+        petsc.garbage_cleanup(petsc.COMM_WORLD)
+    MPI.COMM_WORLD.Barrier()
+
+
+@pytest.fixture
+def comm():
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def shared_path(mpi_tmp_path):
+    """A temporary folder that all ranks agree on."""
+    return mpi_tmp_path
+
+
+@pytest.fixture
+def start_command():
+    """start_command(*words, cwd=None, env=None) gives a running Job, ended with the test."""
+    jobs = []
+
+    def start_command(*words, cwd=None, env=None):
+        jobs.append(Job(words, cwd, env))
+        return jobs[-1]
+
+    yield start_command
+    for job in jobs:
+        job.close()
+
+
+@pytest.fixture
+def start(start_command):
+    """start(ranks, *python_args, cwd=None, env=None) gives a running Job under mpiexec."""
+
+    def start(ranks, *python_args, cwd=None, env=None):
+        words = (mpi_launcher(), "-n", ranks, sys.executable, *python_args)
+        return start_command(*words, cwd=cwd, env=env)
+
+    return start
+
+
+@pytest.fixture
+def launch(start):
+    """launch(ranks, *python_args, timeout=60, cwd=None, env=None) gives a CompletedProcess.
+
+    `env` adds to the environment, and a value of None removes a variable.
+    """
+
+    def launch(ranks, *python_args, timeout=60, cwd=None, env=None):
+        return start(ranks, *python_args, cwd=cwd, env=env).wait(timeout)
+
+    return launch
