@@ -1,0 +1,85 @@
+"""Text and numbers as mesh files hold them, whatever editor or system they came through."""
+
+import codecs
+import gzip
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parfem.parallel.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_INTEGER = rb"[-+]?\d+"
+_REAL = rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
+_LARGEST_EXACT = 2.0**53
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file, unpacked if it is gzipped, and as plain UTF-8 if it has a byte-order mark."""
+    data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        data = gzip.decompress(data)
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding).encode()
+    if re.match(rb"([^\0]\0){4}|(\0[^\0]){4}", data):
+        return data.decode("utf-16-le" if data[0] else "utf-16-be").encode()
+    return data
+
+
+def read_lines(path: Path) -> bytes:
+    """A text file with each line ended by a line feed alone."""
+    return read_bytes(path).replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a") + b"\n"
+
+
+def decode_name(raw: bytes) -> str:
+    """A name in UTF-8, or failing that in Windows' Western code page, less its padding."""
+    raw = raw.split(b"\0")[0]
+    try:
+        return raw.decode().strip()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace").strip()
+
+
+def line_at(data: bytes, position: int) -> int:
+    return data.count(b"\n", 0, position) + 1
+
+
+def parse_numbers(text: bytes, kind: type, first_line: int = 1) -> NDArray:
+    """All the `int`s or `float`s in a text that holds nothing else but white space."""
+    dtype = np.int64 if kind is int else np.float64
+    if not text or text.isspace():
+        return np.zeros(0, dtype=dtype)
+    readable = text.translate(_FORTRAN_EXPONENT) if b"D" in text or b"d" in text else text
+    try:
+        with warnings.catch_warnings():
+            # Before version 2.3 numpy only warns when it stops at something that is no number.
+            warnings.simplefilter("error", DeprecationWarning)
+            return np.fromstring(readable, dtype=dtype, sep=" ")
+    except (ValueError, DeprecationWarning):
+        pattern = _INTEGER if kind is int else _REAL
+        found = re.search(rb"(?<!\S)(?!%s(?!\S))\S+" % pattern, readable)
+        start, end = found.span() if found else (0, 0)
+        raise InputError(
+            f"line {first_line + line_at(text, start) - 1}: {decode_name(text[start:end][:40])!r} "
+            f"is not a {'whole ' if kind is int else ''}number; correct it or export the mesh again"
+        ) from None
+
+
+def whole(values: NDArray) -> NDArray[np.int64]:
+    """Numbers that count or name things, which may have been read along with coordinates."""
+    if values.dtype.kind == "f":
+        wrong = ~(np.abs(values) < _LARGEST_EXACT) | (values != np.rint(values))
+        if wrong.any():
+            raise ValueError(f"{values[wrong][0]} stands where a whole number should")
+    return values.astype(np.int64, copy=False)
