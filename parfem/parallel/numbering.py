@@ -1,5 +1,6 @@
 """Global numbers for things that are spread over the ranks."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -53,7 +54,11 @@ class Halo:
         owned = np.arange(self.start, self.start + self.owned, dtype=np.int64)
         return np.concatenate([owned, self.ghost_numbers])
 
+    def fetch(self, rows_of: Callable[[NDArray], NDArray]) -> NDArray:
+        """A row for each ghost, which its owner gives as `rows_of(owned items)`. Collective."""
+        return self._route.reply(rows_of(self._wanted))
+
     def update(self, values: NDArray) -> None:
         """Copy the owners' rows of `values` to their ghosts. Collective."""
         if self.comm.size > 1:
-            values[self.owned :] = self._route.reply(values[self._wanted])
+            values[self.owned :] = self.fetch(values.__getitem__)

@@ -1,0 +1,172 @@
+"""Assemble forms into numbers, vectors and matrices. All of it is collective.
+
+Each rank computes its own rows whole, so no entry travels.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from ufl.algorithms.analysis import extract_arguments
+
+from parfem.fem.entities import integration_entities
+from parfem.fem.lowering import NodalCoefficient, kernel_inputs, refresh_ghosts
+from parfem.fem.quadrature import settled_integrals
+from parfem.fem.space import FunctionSpace
+from parfem.fem.sparsity import Coupling, Matrix, Pattern, union
+from parfem.kernels.kernel import Entities, Kernel, integral_kernel
+from parfem.mesh.mesh import Mesh
+from parfem.parallel.errors import InputError
+
+
+@dataclass(frozen=True)
+class CompiledIntegral:
+    mesh: Mesh
+    kernel: Kernel
+    entities: Entities
+
+    def add_into(self, out: NDArray[np.float64], places: NDArray[np.int32] | None) -> None:
+        geometry = self.mesh.piece.nodes, self.mesh.piece.cell_nodes
+        inputs = kernel_inputs(self.kernel.coefficients)
+        self.kernel.run(self.entities, geometry, inputs, places, out)
+
+
+def compile_integrals(integrals: Iterable[ufl.Integral], rank: int) -> list[CompiledIntegral]:
+    """The kernels of those integrals that do not vanish; each must have `rank` arguments."""
+    compiled = []
+    for integral in settled_integrals(integrals):
+        if len(extract_arguments(integral.integrand())) != rank:
+            raise InputError(
+                "the terms of a form must all have the same test and trial functions; "
+                "write a == L, or use ufl.lhs and ufl.rhs"
+            )
+        kernel = integral_kernel(integral)
+        if len(kernel.entries):
+            entities = integration_entities(integral, rank)
+            compiled.append(CompiledIntegral(integral.ufl_domain(), kernel, entities))
+    return compiled
+
+
+def _coefficients(integrals: Sequence[CompiledIntegral]) -> list[NodalCoefficient]:
+    return [coefficient for integral in integrals for coefficient in integral.kernel.coefficients]
+
+
+class Functional:
+    """A form without arguments, prepared once. A call gives every rank the whole integral."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._integrals = compile_integrals(form.integrals(), 0)
+
+    def __call__(self) -> float:
+        if not self._integrals:
+            return 0.0
+        refresh_ghosts(_coefficients(self._integrals))
+        total_and_rounding = np.zeros(2)
+        for integral in self._integrals:
+            integral.add_into(total_and_rounding, None)
+        total, rounding = total_and_rounding.tolist()
+        return self._integrals[0].mesh.comm.allreduce(
+            total + (rounding if math.isfinite(total) else 0)
+        )
+
+
+class VectorAssembler:
+    """A linear form, prepared once."""
+
+    def __init__(self, integrals: Iterable[ufl.Integral], space: FunctionSpace) -> None:
+        self.space = space
+        self.integrals = compile_integrals(integrals, 1)
+        self.coefficients = _coefficients(self.integrals)
+
+    def add_into(self, out: NDArray[np.float64]) -> None:
+        """Add to an array over the local unknowns; only its owned part is then complete."""
+        for integral in self.integrals:
+            integral.add_into(out, self.space.dofmap)
+
+    def __call__(self) -> NDArray[np.float64]:
+        """The owned entries."""
+        out = np.zeros(self.space.halo.size)
+        self.add_into(out)
+        return out[: self.space.halo.owned]
+
+
+class MatrixAssembler:
+    """A bilinear form, prepared once. It stores no block that the form leaves empty.
+
+    `redirect` may move each entry (local row, local column) of the element matrices elsewhere.
+    Assemblers that are given the same `shared` dictionary find equal couplings only once.
+    """
+
+    def __init__(
+        self,
+        integrals: Iterable[ufl.Integral],
+        rows: FunctionSpace,
+        columns: FunctionSpace,
+        redirect: Callable[[NDArray], NDArray] = lambda entries: entries,
+        shared: dict | None = None,
+    ) -> None:
+        self.integrals = compile_integrals(integrals, 2)
+        self.coefficients = _coefficients(self.integrals)
+        self._shared = {} if shared is None else shared
+        self._couplings: list[Coupling] = []
+        patterns = []
+        for integral in self.integrals:
+            entries = redirect(integral.kernel.entries)
+            everywhere = integral.entities.cells is None
+            key = entries.tobytes() if everywhere else object()
+            if key not in self._shared:
+                coupling = Coupling(rows, columns, integral.entities, entries)
+                self._shared[key] = coupling, coupling.pattern()
+            self._couplings.append(self._shared[key][0])
+            patterns.append(self._shared[key][1])
+        self.pattern = union(rows, columns, patterns)
+
+    def aim_at(self, pattern: Pattern) -> "AimedAssembler":
+        """Find the places of all entries in a pattern that contains this form's."""
+        for coupling in self._couplings:
+            if (coupling, pattern) not in self._shared:
+                self._shared[coupling, pattern] = coupling.places(pattern)
+        places = [self._shared[coupling, pattern] for coupling in self._couplings]
+        return AimedAssembler(self.integrals, places)
+
+    def __call__(self) -> Matrix:
+        matrix = Matrix(self.pattern)
+        self.aim_at(self.pattern).add_into(matrix)
+        return matrix
+
+
+@dataclass(frozen=True)
+class AimedAssembler:
+    """Kernels that add straight into the values of matrices of one pattern."""
+
+    integrals: list[CompiledIntegral]
+    places: list[NDArray[np.int32]]
+
+    def add_into(self, matrix: Matrix) -> None:
+        for integral, places in zip(self.integrals, self.places, strict=True):
+            integral.add_into(matrix.values, places)
+
+
+def assemble(form: ufl.Form) -> Any:
+    """The whole integral as a float on every rank, or a PETSc `Vec` or `Mat`. Collective."""
+    if not isinstance(form, ufl.Form):
+        raise InputError(f"assemble needs a UFL form, such as u * dx, not {type(form).__name__}")
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    if not spaces:
+        return Functional(form)()
+    if len(spaces) > 2 or not all(isinstance(space, FunctionSpace) for space in spaces):
+        raise InputError("a form takes a test and at most one trial function, on parfem spaces")
+    PETSc.garbage_cleanup(spaces[0].mesh.comm)
+    if len(spaces) == 1:
+        vector = VectorAssembler(form.integrals(), spaces[0])
+        refresh_ghosts(vector.coefficients)
+        return spaces[0].wrap(vector())
+    assembler = MatrixAssembler(form.integrals(), *spaces)
+    refresh_ghosts(assembler.coefficients)
+    # A copy that PETSc owns, so that the user may change its pattern too.
+    return assembler().petsc.copy()

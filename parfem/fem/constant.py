@@ -1,0 +1,94 @@
+"""Numbers that can change without compiling anything, the time among them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike, NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import FormArgument, GeometricQuantity
+from ufl.utils.stacks import StackDict
+
+from parfem.mesh.mesh import Mesh
+from parfem.parallel.errors import InputError
+
+Expr = ufl.core.expr.Expr
+
+
+class Constant(ufl.Constant):
+    """A number, vector or tensor that is the same all over the mesh."""
+
+    def __init__(self, mesh: Mesh, value: ArrayLike) -> None:
+        self._value = np.array(value, dtype=float)
+        super().__init__(mesh, self._value.shape)
+
+    @property
+    def value(self) -> NDArray[np.float64]:
+        return self._value
+
+    @value.setter
+    def value(self, value: ArrayLike) -> None:
+        self.assign(value)
+
+    def assign(self, value: "ArrayLike | Constant") -> None:
+        """Change the value, in every form that holds this constant."""
+        new = np.asarray(value.value if isinstance(value, Constant) else value, dtype=float)
+        if new.shape != self.ufl_shape:
+            raise InputError(f"a Constant of shape {self.ufl_shape} cannot take shape {new.shape}")
+        self._value[...] = new
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def evaluate(self, x: Any, mapping: Any, component: tuple, *_: Any, **__: Any) -> float:
+        return float(self.value[component])
+
+
+class Time(Constant):
+    """The time. A mesh has one, which `evolve` advances and `Dt` differentiates by."""
+
+    def __new__(cls, mesh: Mesh) -> "Time":
+        return mesh.cache.get("time") or super().__new__(cls)
+
+    def __init__(self, mesh: Mesh) -> None:
+        if "time" not in mesh.cache:
+            super().__init__(mesh, 0.0)
+            mesh.cache["time"] = self
+
+
+class TimeFunction(Constant):
+    """The number `function(t)`, given with its derivatives; those left out are zero."""
+
+    def __init__(self, mesh: Mesh, *function_and_derivatives: Callable[[float], float]) -> None:
+        super().__init__(mesh, 0.0)
+        self._time = Time(mesh)
+        self._function, *derivatives = function_and_derivatives
+        self.rate = TimeFunction(mesh, *derivatives) if derivatives else None
+
+    @property  # type: ignore[misc]
+    def value(self) -> NDArray[np.float64]:
+        return np.array(self._function(float(self._time)), dtype=float)
+
+
+def is_uniform(expression: Expr) -> bool:
+    """Whether the expression holds only numbers and constants."""
+    return not extract_type(expression, (FormArgument, GeometricQuantity))
+
+
+class UniformValue:
+    """The components of a uniform expression, found without a kernel."""
+
+    def __init__(self, expression: Expr) -> None:
+        self._expression = expand_derivatives(expression)
+
+    def __call__(self) -> NDArray[np.float64]:
+        return np.array([self._component(k) for k in np.ndindex(self._expression.ufl_shape)])
+
+    def _component(self, index: tuple[int, ...]) -> float:
+        try:
+            return float(self._expression.evaluate((), {}, index, StackDict()))
+        except (ArithmeticError, ValueError, TypeError):
+            return math.nan

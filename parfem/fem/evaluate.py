@@ -1,0 +1,98 @@
+"""Values of expressions at points, and their extremes. All of it is collective."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from ufl.algorithms.analysis import extract_coefficients
+
+from parfem.fem.locate import locate
+from parfem.fem.lowering import as_expression, refresh_ghosts
+from parfem.fem.nodal import CellValues, in_chunks
+from parfem.fem.nodes import Nodes
+from parfem.kernels.kernel import Entities
+from parfem.mesh.mesh import Mesh
+from parfem.mesh.reference import corner_points, geometry_element
+from parfem.parallel.errors import InputError
+
+
+class Probe:
+    """An expression at fixed points. A call gives every rank the values, as [point][shape].
+
+    Polynomials stay polynomials when shifted. So each point's cell is shifted until the point is
+    its reference midpoint, and one kernel serves every point.
+    """
+
+    def __init__(self, expression: Any, mesh: Mesh, points: ArrayLike) -> None:
+        expression, points = as_expression(expression), np.asarray(points, dtype=float)
+        if points.shape[-1:] != (mesh.gdim,) and (mesh.gdim > 1 or points.ndim > 1):
+            raise InputError(f"a point of this mesh needs {mesh.gdim} coordinate(s)")
+        points = points.reshape(-1, mesh.gdim)
+        self._comm, self._shape = mesh.comm, (len(points), *expression.ufl_shape)
+        self._points, self._cells, reference = locate(mesh, points)
+        middle = corner_points(mesh.cell_type).mean(axis=0, keepdims=True)
+        self._shifts = reference - middle
+        self._values = CellValues(expression, mesh, middle)
+        self._shifters: dict[Nodes, NDArray] = {}
+        nodes = mesh.piece.nodes[mesh.piece.cell_nodes[self._cells]]
+        nodes = self._shifter(geometry_element(mesh.cell_type, mesh.order)) @ nodes
+        self._geometry = nodes, _in_turn(nodes.shape[:2])
+
+    def _shifter(self, element: Any) -> NDArray[np.float64]:
+        """For each point, the matrix from an element's nodal values to the shifted ones."""
+        moved = (element.points + self._shifts[:, None]).reshape(-1, self._shifts.shape[1])
+        table = element.tabulate(0, moved) if len(moved) else np.zeros(0)
+        return table.reshape(-1, element.dim, element.dim)
+
+    def __call__(self) -> NDArray[np.float64]:
+        refresh_ghosts(self._values.coefficients)
+        inputs = []
+        for coefficient in self._values.coefficients:
+            space = coefficient.space
+            local = coefficient.array[space.dofmap[self._cells]]
+            for component, columns in zip(space.scalars, space.columns, strict=True):
+                nodes = component.nodes
+                if nodes not in self._shifters:
+                    self._shifters[nodes] = self._shifter(nodes.element.basix_element)
+                local[:, columns] = (self._shifters[nodes] @ local[:, columns, None])[..., 0]
+            inputs.append((local, _in_turn(local.shape)))
+        values = np.zeros((self._shape[0], self._values.shape[1]))
+        cells = Entities.of_cells(len(self._cells))
+        values[self._points] = self._values.given(cells, self._geometry, inputs)[:, 0]
+        self._comm.Allreduce(MPI.IN_PLACE, values)
+        return values.reshape(self._shape)
+
+
+def _in_turn(shape: tuple[int, ...]) -> NDArray[np.int32]:
+    return np.arange(shape[0] * shape[1], dtype=np.int32).reshape(shape)
+
+
+class Extremes:
+    """A call gives every rank the least and the greatest value of a scalar expression.
+
+    It is sampled on a lattice in each cell: the corners for degree 1, else twice the degree.
+    """
+
+    def __init__(self, expression: Any, mesh: Mesh) -> None:
+        expression = as_expression(expression)
+        if expression.ufl_shape:
+            raise InputError("only a scalar has a maximum or minimum: take a component or norm()")
+        degrees = [c.ufl_element().embedded_superdegree for c in extract_coefficients(expression)]
+        degree = max([mesh.order, *degrees])
+        cell = basix.CellType[mesh.cell_type]
+        divisions = 1 if degree == 1 else 2 * degree
+        points = basix.create_lattice(cell, divisions, basix.LatticeType.equispaced, True)
+        self._values = CellValues(expression, mesh, np.asarray(points))
+
+    def __call__(self) -> tuple[float, float]:
+        mesh = self._values.mesh
+        refresh_ghosts(self._values.coefficients)
+        least = np.full(2, np.inf)
+        for chunk in in_chunks(mesh.owned_cells):
+            values = self._values.on(np.arange(chunk.start, chunk.stop))
+            least = np.minimum(least, [values.min(), -values.max()])
+        # MPI's minimum may drop NaN; numpy's does not.
+        low, high = np.min(mesh.comm.allgather(least), axis=0)
+        return float(low), float(-high)

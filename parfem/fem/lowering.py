@@ -1,0 +1,93 @@
+"""Put users' forms and expressions into the shape that kernels are made from."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
+from ufl.domain import extract_domains
+
+from parfem.fem.constant import Constant
+from parfem.fem.space import FunctionSpace
+from parfem.mesh.mesh import Mesh
+from parfem.parallel.errors import InputError
+
+Expr = ufl.core.expr.Expr
+
+
+def as_expression(value: Any) -> Expr:
+    """A UFL expression from one, from a number, or from nested lists of them."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return ufl.as_tensor([as_expression(entry) for entry in value])
+    return ufl.as_ufl(value)
+
+
+def components_of(expression: Expr) -> list[Expr]:
+    shape = expression.ufl_shape
+    return [expression[index] for index in np.ndindex(shape)] if shape else [expression]
+
+
+def mesh_of(expression: Expr) -> Mesh | None:
+    """The one mesh that the expression's functions and coordinates belong to, if any."""
+    meshes = extract_domains(expression)
+    if len(meshes) > 1:
+        raise InputError("an expression mixes functions or coordinates of different meshes")
+    return meshes[0] if meshes else None
+
+
+def lower(expression: Expr, mesh: Mesh) -> Expr:
+    """Expand derivatives and tensor algebra, and check that all that is left has a value."""
+    if mesh_of(expression) not in (None, mesh):
+        raise InputError("an expression holds functions or coordinates of another mesh")
+    for item in (*extract_coefficients(expression), *extract_constants(expression)):
+        if not isinstance(item, NodalCoefficient | Constant):
+            kind = type(item).__name__
+            raise InputError(f"a plain ufl.{kind} has no value: use parfem.Function or Constant")
+    if mesh.order > 1 and extract_type(expression, ufl.classes.CellDiameter):
+        expression = ufl.replace(expression, {ufl.CellDiameter(mesh): _diameters(mesh)})
+    return expand_derivatives(expression)
+
+
+class NodalCoefficient(ufl.Coefficient):
+    """A UFL coefficient with a value in `array` for each local unknown of its `space`."""
+
+    def __init__(self, space: FunctionSpace, array: NDArray[np.float64]) -> None:
+        super().__init__(space)
+        self.space = space
+        self._array = array
+
+    @property
+    def array(self) -> NDArray[np.float64]:
+        """This rank's values: those it owns, then its ghosts'. Write into it with `[:] =`."""
+        return self._array
+
+    def update_ghosts(self) -> None:
+        """Copy the owners' values to the ghosts. Collective."""
+        self.space.halo.update(self._array)
+
+
+def _diameters(mesh: Mesh) -> NodalCoefficient:
+    """UFL knows the diameter of straight cells only; use the distances between corners."""
+    if "diameters" not in mesh.cache:
+        space = FunctionSpace(mesh, "DG", 0)
+        corners = mesh.piece.nodes[mesh.piece.corner_nodes]
+        values = np.zeros(space.halo.size)
+        for corner in range(corners.shape[1]):
+            farthest = np.linalg.norm(corners - corners[:, corner, None], axis=2).max(axis=1)
+            values[space.dofmap[:, 0]] = np.maximum(values[space.dofmap[:, 0]], farthest)
+        mesh.cache["diameters"] = NodalCoefficient(space, values)
+    return mesh.cache["diameters"]
+
+
+def kernel_inputs(coefficients: list[NodalCoefficient]) -> list[tuple[NDArray, NDArray]]:
+    return [(coefficient.array, coefficient.space.dofmap) for coefficient in coefficients]
+
+
+def refresh_ghosts(coefficients: list[NodalCoefficient]) -> None:
+    """Make good what a user wrote into owned values alone. Collective."""
+    for coefficient in {id(c.array): c for c in coefficients}.values():
+        coefficient.update_ghosts()

@@ -1,0 +1,32 @@
+"""Call the fixed C routines that ship with the package."""
+
+import ctypes
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parfem.kernels.cache import load_library
+from parfem.kernels.kernel import address
+
+
+class Routines:
+    """The functions of one C file of this package. Making this is collective; calls are not.
+
+    Integers are passed as int64_t, floats as double, and arrays, structures and None as pointers.
+    """
+
+    def __init__(self, comm: MPI.Comm, name: str) -> None:
+        self._library = load_library(comm, name, (files("parfem.kernels") / name).read_text)
+
+    def call(self, function: str, *arguments: Any) -> None:
+        getattr(self._library, function)(*map(_as_c, arguments))
+
+
+def _as_c(argument: Any) -> Any:
+    if argument is None or isinstance(argument, np.ndarray):
+        return ctypes.c_void_p(address(argument))
+    if isinstance(argument, ctypes.Structure):
+        return ctypes.byref(argument)
+    return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(argument)
