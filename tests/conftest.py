@@ -6,10 +6,16 @@ import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
-from mpi4py import MPI
 
 from launching import Job, mpi_launcher
-from lockstep import Lockstep
+from parfem.cli.environment import set_defaults
+from sharing import Sharing
+
+set_defaults()  # before MPI and numpy load, which read them
+
+from mpi4py import MPI  # noqa: E402
+
+from lockstep import Lockstep  # noqa: E402
 
 # The same examples on every rank and in every run.
 settings.register_profile(
@@ -23,8 +29,14 @@ settings.register_profile(
 settings.load_profile("parfem")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--share", metavar="FOLDER", help="divide the files with other processes")
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    if config.option.share:
+        config.pluginmanager.register(Sharing(config.option.share))
     if MPI.COMM_WORLD.size == 1:
         return
     config.option.with_mpi = True
@@ -44,9 +56,8 @@ def pytest_collection_modifyitems(config, items):
         item.add_marker(pytest.mark.mpi)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _collect_only_between_tests():
-    """Spare each later collection the objects that importing has made."""
+def pytest_collection_finish():
+    """Spare each later garbage collection the objects that importing has made."""
     gc.collect()
     gc.freeze()
 
