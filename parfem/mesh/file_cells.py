@@ -38,7 +38,7 @@ class Cells:
 
 def collect_cells(contents: Contents) -> tuple[list[Cells], NDArray[np.int64]]:
     """The elements of the highest dimension, and which cell each element is, or -1."""
-    tdim = max((block.layout.dim for block in contents.blocks), default=0)
+    tdim = contents.tdim
     if tdim == 0:
         raise InputError("it holds no cells; mesh the model before exporting it")
     blocks = [block for block in contents.blocks if block.layout.dim == tdim]

@@ -20,6 +20,10 @@ def kind_of(dim: int, tdim: int) -> Kind:
     return "edge" if dim else "point"
 
 
+def part_name(kind: Kind, name: str | None, number: int | None) -> str:
+    return name or f"{kind.replace(' ', '-')}-{number}"
+
+
 @dataclass
 class _Draft:
     kind: Kind
@@ -29,7 +33,7 @@ class _Draft:
     labels: list[int] = field(default_factory=list)
 
     def part(self) -> Part:
-        name = self.name or f"{self.kind.replace(' ', '-')}-{self.number}"
+        name = part_name(self.kind, self.name, self.number)
         return Part(name, self.kind, self.number, tuple(self.labels))
 
 
@@ -117,7 +121,7 @@ class Labelling:
 def combine_labels(
     count: int, members: list[NDArray], first: int
 ) -> tuple[NDArray[np.int32], list[list[int]]]:
-    """Label `count` things, from `first` on, by which sets hold them; and list each set's labels."""
+    """Label `count` things, from `first` on, by the sets that hold them; list each set's too."""
     combinations, last = np.zeros(count, dtype=np.int64), 0
     for held in members:
         before, places = np.unique(combinations[held], return_inverse=True)

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.file_cells import Cells
-from parfem.mesh.polytopes import corner_sets, shape_dimension, shape_entities
-from parfem.mesh.reference import DIMENSIONS, geometry_element, is_simplex, shape_functions
+from parfem.mesh.jacobians import wedge
+from parfem.mesh.polytopes import corner_sets, node_points, shape_dimension, shape_entities
+from parfem.mesh.reference import DIMENSIONS, is_simplex, shape_functions
 from parfem.mesh.rows import number_rows
 from parfem.mesh.split import Splitting, plan_splitting
 from parfem.parallel.errors import InputError
@@ -68,36 +69,31 @@ def _plan(points: NDArray, cells: list[Cells]) -> list[Splitting]:
     """Split by node order, and reshuffle that order wherever it turns a simplex inside out."""
     precedence = np.arange(len(points)) / len(points)
     random = np.random.RandomState(0)  # its stream is frozen, so a file always gives one mesh
-    splittings = [plan_splitting(alike.shape, precedence[alike.corners]) for alike in cells]
+    changed = np.ones(len(points), dtype=bool)
     for _ in range(_ATTEMPTS):
-        bad = [
-            c.corners[_badly_split(points, c, s)] for c, s in zip(cells, splittings, strict=True)
-        ]
-        nodes = np.unique(np.concatenate([corners.ravel() for corners in bad]))
-        if not len(nodes):
+        bad = np.zeros(len(points), dtype=bool)
+        for alike in (alike for alike in cells if not is_simplex(alike.shape)):
+            corners = alike.corners[changed[alike.corners].any(axis=1)]
+            splitting = plan_splitting(alike.shape, precedence[corners])
+            bad[corners[_badly_split(points, corners, splitting)]] = True
+        if not bad.any():
             break
-        precedence[nodes] = random.random_sample(len(nodes))
-        splittings = [plan_splitting(alike.shape, precedence[alike.corners]) for alike in cells]
-    return splittings
+        precedence[bad], changed = random.random_sample(np.count_nonzero(bad)), bad
+    return [plan_splitting(alike.shape, precedence[alike.corners]) for alike in cells]
 
 
-def _badly_split(points: NDArray, cells: Cells, splitting: Splitting) -> NDArray[np.bool_]:
-    if splitting.count == 1:
-        return np.zeros(len(cells.nodes), dtype=bool)
-    corners = splitting.nodes(cells.corners, 1)
+def _badly_split(points: NDArray, cells: NDArray, splitting: Splitting) -> NDArray[np.bool_]:
+    corners = splitting.nodes(cells, 1)
     edges = points[corners[:, 1:]] - points[corners[:, :1]]
-    if edges.shape[1] == edges.shape[2]:
-        volumes = np.linalg.det(edges)
-    else:
-        volumes = np.cross(edges[:, 0], edges[:, 1])
-    volumes = volumes.reshape(len(cells.nodes), splitting.count, -1)
-    total = volumes.sum(axis=1, keepdims=True)
-    thin = (volumes * total).sum(axis=2) <= _SLIVER * (total**2).sum(axis=2)
+    volumes = wedge(edges.transpose(1, 2, 0))
+    volumes = volumes.reshape(len(volumes), len(cells), splitting.count)
+    total = volumes.sum(axis=2, keepdims=True)
+    thin = (volumes * total).sum(axis=0) <= _SLIVER * (total**2).sum(axis=0)
     return (thin & ~_collapsed(corners).reshape(thin.shape)).any(axis=1)
 
 
 def _raise_order(points: NDArray, cells: Cells, order: int) -> tuple[NDArray, Cells]:
-    further = geometry_element(cells.shape, order).points[cells.corners.shape[1] :]
+    further = node_points(cells.shape, order)[cells.corners.shape[1] :]
     added = shape_functions(cells.shape, cells.order, further)[0] @ points[cells.nodes]
     numbers = len(points) + np.arange(added.shape[0] * added.shape[1]).reshape(added.shape[:2])
     raised = replace(cells, order=order, nodes=np.hstack([cells.corners, numbers]))

@@ -43,7 +43,11 @@ def corner_sets(corners: NDArray, dim: int) -> NDArray[np.int64]:
     return np.sort(rows, axis=1)
 
 
+def node_points(shape: str, order: int) -> NDArray[np.float64]:
+    """Where the geometry element has its nodes on the reference cell."""
+    return np.asarray(geometry_element(shape, order).points)
+
+
 def find_nodes(shape: str, order: int, points: NDArray) -> NDArray[np.int64]:
     """Which node of the geometry element lies at each reference point."""
-    nodes = geometry_element(shape, order).points
-    return np.linalg.norm(points[..., None, :] - nodes, axis=-1).argmin(axis=-1)
+    return np.linalg.norm(points[..., None, :] - node_points(shape, order), axis=-1).argmin(axis=-1)

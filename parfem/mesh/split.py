@@ -11,11 +11,10 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.mesh.piece import Piece
-from parfem.mesh.polytopes import find_nodes, shape_dimension, shape_entities
+from parfem.mesh.polytopes import find_nodes, node_points, shape_dimension, shape_entities
 from parfem.mesh.reference import (
     SIMPLICES,
     corner_points,
-    geometry_element,
     is_simplex,
     shape_functions,
 )
@@ -41,7 +40,7 @@ class Splitting:
 
     def nodes(self, cell_nodes: NDArray, order: int) -> NDArray:
         """The nodes of each simplex. All of them are nodes of the cell already."""
-        weights = shape_functions(self.simplex, 1, geometry_element(self.simplex, order).points)[0]
+        weights = shape_functions(self.simplex, 1, node_points(self.simplex, order))[0]
         points = weights @ corner_points(self.shape)[self.patterns]
         return self._gather(cell_nodes, find_nodes(self.shape, order, points))
 

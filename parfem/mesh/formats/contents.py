@@ -1,6 +1,6 @@
 """What a reader finds in a file, before anything is checked or cleaned."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,6 +48,10 @@ class Contents:
     def element_count(self) -> int:
         return self.blocks[-1].start + len(self.blocks[-1].nodes) if self.blocks else 0
 
+    @property
+    def tdim(self) -> int:
+        return max((block.layout.dim for block in self.blocks), default=0)
+
     def add(self, kind: Layout, nodes: NDArray, numbers: NDArray | None = None) -> NDArray:
         """Add elements, by default numbered on from 1, and return their indices."""
         indices = self.element_count + np.arange(len(nodes))
@@ -63,10 +67,14 @@ class Contents:
         return indices
 
     def add_tags(self, elements: NDArray, tags: NDArray, prefix: str | None = None) -> None:
-        """Make a numbered group of the elements with each tag but 0, named PREFIX-TAG if asked."""
-        for tag, members in by_value(tags):
-            if tag:
-                self.groups.append(Group(prefix and f"{prefix}-{tag}", tag, elements[members]))
+        """Make a group of the elements with each tag. Call it once all cells have been added."""
+        dims = np.zeros(len(elements), dtype=int)
+        for block, places in self.by_block(elements):
+            dims[places] = block.layout.dim
+        for dim, alike in by_value(dims):
+            members = dict(by_value(tags[alike]))
+            for tag, name, number in tag_groups(members, dim == self.tdim, prefix):
+                self.groups.append(Group(name, number, elements[alike[members[tag]]]))
 
     def add_sides(
         self, elements: NDArray, sides: NDArray, corners_of: Callable[[Block], dict[int, str]]
@@ -95,7 +103,7 @@ class Contents:
 
 
 class Numbering:
-    """Finds nodes or elements by the numbers, with gaps and in any order, that a file gives them."""
+    """Finds nodes or elements by the numbers, in any order and with gaps, that a file uses."""
 
     def __init__(self, numbers: NDArray, what: str) -> None:
         self._what = what
@@ -128,6 +136,19 @@ class Numbering:
         return found
 
 
+def tag_groups(
+    tags: Collection[int], of_cells: bool, prefix: str | None
+) -> list[tuple[int, str | None, int | None]]:
+    """The tags that make a group, each with its name PREFIX-TAG or else its number.
+
+    0 and -1 stand for no group, except that cells tagged 0 beside others are a region too.
+    """
+    kept = sorted(set(tags) - {0, -1})
+    if of_cells and kept and 0 in tags:
+        kept.insert(0, 0)
+    return [(tag, f"{prefix}-{tag}", None) if prefix else (tag, None, tag) for tag in kept]
+
+
 def by_value(values: NDArray) -> Iterator[tuple[int, NDArray[np.int64]]]:
     """Each distinct value in rising order, with the places that hold it."""
     order = np.argsort(values, kind="stable")
@@ -140,3 +161,15 @@ def by_value(values: NDArray) -> Iterator[tuple[int, NDArray[np.int64]]]:
 def joined(arrays: list[NDArray]) -> NDArray[np.int64]:
     """Arrays of indices end to end, of which there may be none."""
     return np.concatenate([np.zeros(0, dtype=np.int64), *arrays])
+
+
+def like_records(values: NDArray, stride: int, marks: list[int]) -> NDArray:
+    """The leading records that agree with the first in the columns `marks`."""
+    records = values[: len(values) // stride * stride].reshape(-1, stride)
+    checked = 1
+    while checked < len(records):
+        unlike = (records[checked : 8 * checked, marks] != records[0, marks]).any(axis=1)
+        if unlike.any():
+            return records[: checked + unlike.argmax()]
+        checked *= 8
+    return records

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from parfem.mesh.formats.contents import Contents, Group, Numbering, by_value, joined
+from parfem.mesh.formats.contents import Contents, Group, Numbering, by_value, joined, like_records
 from parfem.mesh.formats.gmsh_layouts import gmsh_layout
 from parfem.mesh.formats.gmsh_sections import Cursor, sections
 from parfem.mesh.formats.text import decode_name, read_bytes
@@ -83,7 +83,7 @@ class _Reader:
         return contents
 
     def _remark(self, model_dim: int) -> None:
-        dim = max((block.layout.dim for block in self.contents.blocks), default=0)
+        dim = self.contents.tdim
         if 0 < dim < model_dim:
             self.contents.warnings.append(
                 f"the model has {model_dim} dimensions but its elements only {dim}; if that is not "
@@ -93,7 +93,7 @@ class _Reader:
             self.contents.notices.append("$Periodic is ignored: matching sides are not joined")
 
     def _names(self) -> dict[Tag, str | None]:
-        names = {}
+        names: dict[Tag, str | None] = {}
         for body in self._bodies("PhysicalNames"):
             count, *lines = [line for line in body.splitlines() if line.strip()]
             entries = [re.fullmatch(rb'\s*([0-3])\s+(\d+)\s+"?(.*?)"?\s*', line) for line in lines]
@@ -176,7 +176,7 @@ class _Reader:
             stride = header + following * width
             if min(following, tags) < 0 or position + stride > len(values):
                 break
-            run = _like_records(values[position:], stride, marks)
+            run = like_records(values[position:], stride, marks)
             position += run.size
             rows = run[:, header:].reshape(-1, width)
             groups = rows[:, first_tag] if tags else np.zeros(len(rows), dtype=np.int64)
@@ -191,15 +191,3 @@ class _Reader:
             for group, places in by_value(np.abs(groups)):
                 if group:
                     self.members[kind.dim, group].append(added[places])
-
-
-def _like_records(values: NDArray, stride: int, marks: list[int]) -> NDArray:
-    """The leading records that agree with the first in the columns `marks`."""
-    records = values[: len(values) // stride * stride].reshape(-1, stride)
-    checked = 1
-    while checked < len(records):
-        unlike = (records[checked : 8 * checked, marks] != records[0, marks]).any(axis=1)
-        if unlike.any():
-            return records[: checked + unlike.argmax()]
-        checked *= 8
-    return records

@@ -83,3 +83,23 @@ def whole(values: NDArray) -> NDArray[np.int64]:
         if wrong.any():
             raise ValueError(f"{values[wrong][0]} stands where a whole number should")
     return values.astype(np.int64, copy=False)
+
+
+def xml_text(path: Path) -> str:
+    """An XML file as text, in the encoding that it has even where it declares another."""
+    data = read_bytes(path).lstrip()
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        declared = re.match(rb"<\?xml[^>]*encoding=.((?!utf)[-\w]+)", data, re.IGNORECASE)
+        return data.decode(declared[1].decode() if declared else "cp1252")
+
+
+def included_file(parent: Path, name: str, within: tuple[Path, ...], where: str) -> Path:
+    """The file that an include line names. `within` lists the files that are being read."""
+    path = parent.parent / name.strip("\"' ").replace("\\", "/")
+    if not path.is_file():
+        raise InputError(f"{where}: the included file {path} is missing; copy it there")
+    if any(path.samefile(outer) for outer in within):
+        raise InputError(f"{where}: {path.name} includes itself; remove that line")
+    return path

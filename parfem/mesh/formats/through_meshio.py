@@ -1,0 +1,69 @@
+"""VTK, VTU and binary Medit files, which meshio reads."""
+
+import contextlib
+import io
+import mmap
+import re
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+
+from parfem.mesh.formats.cell_data import add_cell_data
+from parfem.mesh.formats.contents import Contents, joined
+from parfem.mesh.formats.layouts import layout_of_size
+from parfem.mesh.formats.text import whole
+from parfem.parallel.errors import InputError
+
+# meshio.read would end the process on a bad file, so its readers are called directly.
+_READERS = {".vtk": meshio.vtk.read, ".vtu": meshio.vtu.read, ".meshb": meshio.medit.read}
+_SHAPES = {
+    "vertex": "point",
+    "line": "interval",
+    "curve": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "quadrilateral": "quadrilateral",
+    "tetra": "tetrahedron",
+    "tetrahedron": "tetrahedron",
+    "hexahedron": "hexahedron",
+    "wedge": "prism",
+    "pyramid": "pyramid",
+}
+_POLYGONS = {3: "triangle", 4: "quadrilateral"}
+_CURE = "export linear or quadratic cells, without polyhedra or voxels"
+
+# meshio parses these two but then fails to find their dimension.
+meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
+
+
+def read(path: Path) -> Contents:
+    mesh = _read_whole(path)
+    contents = Contents(np.asarray(mesh.points, dtype=float))
+    added = []
+    for block in mesh.cells:
+        nodes = block.data
+        name = re.sub(r"^vtk_lagrange_|\d+$", "", block.type.lower())
+        shape = _POLYGONS.get(nodes.shape[1]) if name == "polygon" else _SHAPES.get(name)
+        if not shape or not (kind := layout_of_size(shape, nodes.shape[1])):
+            raise InputError(f"cells of type {block.type} are not supported; {_CURE}")
+        added.append(contents.add(kind, whole(nodes)))
+    arrays = {name: np.concatenate(blocks) for name, blocks in mesh.cell_data.items() if blocks}
+    add_cell_data(contents, joined(added), arrays)
+    return contents
+
+
+def _read_whole(path: Path) -> Any:
+    """The meshio mesh, or an error wherever meshio would give only a part of it."""
+    suffix = path.suffix.lower()
+    if suffix == ".vtu":
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as data:
+            if data.find(b"<Piece ", data.find(b"<Piece ") + 1) >= 0:
+                raise InputError("it is in several pieces; merge them in ParaView and save again")
+    remarks = io.StringIO()
+    with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
+        mesh = _READERS[suffix](str(path))
+    if "cannot handle" in " ".join(remarks.getvalue().split()):
+        raise InputError(f"some of its cells are of a type that is not supported; {_CURE}")
+    return mesh
