@@ -98,7 +98,8 @@ class VectorAssembler:
 class MatrixAssembler:
     """A bilinear form, prepared once. It stores no block that the form leaves empty.
 
-    `redirect` may move each entry (local row, local column) of the element matrices elsewhere.
+    `redirect` may move each entry (local row, local column) of the element matrices elsewhere,
+    or drop it by giving it a row past the last.
     Assemblers that are given the same `shared` dictionary find equal couplings only once.
     """
 
@@ -125,6 +126,8 @@ class MatrixAssembler:
             self._couplings.append(self._shared[key][0])
             patterns.append(self._shared[key][1])
         self.pattern = union(rows, columns, patterns)
+        none = np.zeros((0, 2), dtype=np.int32)
+        self.entries = np.concatenate([none, *(i.kernel.entries for i in self.integrals)])
 
     def aim_at(self, pattern: Pattern) -> "AimedAssembler":
         """Find the places of all entries in a pattern that contains this form's."""

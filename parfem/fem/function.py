@@ -48,6 +48,10 @@ class Function(NodalCoefficient):
             self._subs[index] = part
         return self._subs[index]
 
+    def same_part_of(self, other: "Function") -> "Function":
+        """The part of another function that this one is of its root."""
+        return self._parent[0].same_part_of(other).sub(self._parent[1]) if self._parent else other
+
     def split(self) -> tuple["Function", ...]:
         """Every `sub`; they follow this function as it changes."""
         return tuple(map(self.sub, range(len(self.ufl_element().sub_elements))))
@@ -56,7 +60,7 @@ class Function(NodalCoefficient):
     def rate(self) -> "Function":
         """The function that stands for the time derivative; `evolve` keeps it up to date."""
         if self._parent:
-            return self._parent[0].rate.sub(self._parent[1])
+            return self.same_part_of(self.root.rate)
         if self._rate is None:
             self._rate = Function(self.space, f"dt({self.name})")
             self._rate.rate_of = self

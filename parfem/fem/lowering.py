@@ -31,6 +31,15 @@ def components_of(expression: Expr) -> list[Expr]:
     return [expression[index] for index in np.ndindex(shape)] if shape else [expression]
 
 
+def with_shape(components: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """The inverse of `components_of`."""
+    if not shape:
+        return components[0]
+    size = len(components) // shape[0]
+    rows = [components[k * size : (k + 1) * size] for k in range(shape[0])]
+    return ufl.as_tensor([with_shape(row, shape[1:]) for row in rows])
+
+
 def mesh_of(expression: Expr) -> Mesh | None:
     """The one mesh that the expression's functions and coordinates belong to, if any."""
     meshes = extract_domains(expression)

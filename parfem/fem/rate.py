@@ -17,7 +17,7 @@ Expr = ufl.core.expr.Expr
 def Dt(expression: Any) -> Expr:
     """The time derivative, by the chain rule through `Time` and the unknown. It nests.
 
-    Functions other than the unknown that `evolve` is given count as constant in time.
+    A function that no `evolve` advances has the rate zero.
     """
     if isinstance(expression, Function):
         return expression.rate
