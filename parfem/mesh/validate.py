@@ -90,10 +90,9 @@ def _refuse(mesh: Mesh, bad: NDArray, fault: str, cure: str, numbers: ElementNum
     own = list(zip(mesh.piece.cell_ids[cells].tolist(), centres.tolist(), strict=True))
     listed = sorted(entry for entries in mesh.comm.allgather(own) for entry in entries)
     listed = listed[:_CELLS_LISTED]
-    places = [
-        f"element {number} near {format_point(centre)}"
-        for number, (_, centre) in zip(numbers([cell for cell, _ in listed]), listed, strict=True)
-    ]
+    # The simplices of one split cell share its number.
+    centre_of = dict(zip(numbers([cell for cell, _ in listed]), listed, strict=True))
+    places = [f"element {n} near {format_point(centre)}" for n, (_, centre) in centre_of.items()]
     more = ", and more" if count > len(listed) else ""
     subject = "1 cell is" if count == 1 else f"{count} cells are"
     raise InputError(f"{subject} {fault}: {', '.join(places)}{more}; {cure}")

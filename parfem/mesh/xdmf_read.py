@@ -170,8 +170,9 @@ class _SlabReader:
 
     def _labels(self, columns: dict[int, list[_Column]]) -> tuple[dict, tuple[Part, ...]]:
         if self.description.own_format:
-            with blaming(self.path):
+            with agreed(self.comm), blaming(self.path):
                 parts = _own_parts(self.description.own_format)
+                _check_labels(columns, parts, self.description.grids)
             return {d: np.maximum(c[0].tags, 0).astype("i4") for d, c in columns.items()}, parts
         labels, found, count = {}, [], 0
         for dim in sorted(columns, reverse=True):
@@ -212,3 +213,12 @@ def _own_parts(text: str) -> tuple[Part, ...]:
         Part(str(p["name"]), KINDS[KINDS.index(p["kind"])], p["number"], (*map(int, p["labels"]),))
         for p in stored["parts"]
     )
+
+
+def _check_labels(
+    columns: dict[int, list[_Column]], parts: tuple[Part, ...], grids: list[Grid]
+) -> None:
+    known = [_UNTAGGED, 0, *(label for part in parts for label in part.labels)]
+    found = [column.tags for each in columns.values() for column in each]
+    if len(found) != len(grids) or not all(np.isin(tags, known).all() for tags in found):
+        raise ValueError("its labels do not match its parts")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from parfem.mesh.formats.layouts import Layout, layout_of_size
+from parfem.mesh.formats.layouts import VTK_MIDDLES, Layout, layout_of_size
 from parfem.mesh.formats.text import decode_name, included_file, parse_numbers, read_lines
 from parfem.parallel.errors import InputError
 
@@ -20,7 +20,10 @@ _PLANE = re.compile(r"(?:CPS|CPEG?|CG?AX|(?:DCC?|AC|COH|EMC|WARPF?)(?:2D|AX))(\d
 _SHELL = re.compile(r"(?:D?S|STRI|(?:M|R|SFM)3D)(\d)")
 _LINE = re.compile(r"(?:T[23]D|DCC?1D|AC1D|R2D|RB[23]D|RAX)(\d)")
 _BEAM = re.compile(r"(?:(?:B|PIPE)[23]|D?SAX|MG?AX)(\d)")
-_SOLIDS = {"tetrahedron": (4, 10), "pyramid": (5, 13), "prism": (6, 15), "hexahedron": (8, 20)}
+_SOLIDS = {"tetrahedron": (4, 10), "pyramid": (5, 13), "prism": (6, 15), "hexahedron": (8, 20, 27)}
+_MIDDLES = VTK_MIDDLES | {
+    "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 01234567 0123 4567 0154 1265 2376 3047"
+}
 _FACES = {"triangle": (3, 6), "quadrilateral": (4, 8, 9)}
 # These join or load nodes and fill no space.
 DISCRETE = ("SPRING", "DASHPOT", "MASS", "ROTARYI", "CONN", "DCOUP", "GAP", "HEATCAP", "JOINT")
@@ -110,7 +113,7 @@ def element_layout(name: str) -> Layout | None:
         if found := pattern.match(name):
             size = int(found[1])
             shape = next((shape for shape, sizes in shapes.items() if size in sizes), None)
-            return layout_of_size(shape, size) if shape else None
+            return layout_of_size(shape, size, _MIDDLES) if shape else None
     if found := _LINE.match(name) or _BEAM.match(name):
         quadratic = found[1] == ("3" if found.re is _LINE else "2")
         return layout_of_size("interval", 3 if quadratic else 2)

@@ -74,6 +74,6 @@ def blaming(path: Path) -> Iterator[None]:
         # Damage can show as any error of numpy, h5py, meshio or an XML parser.
         cause = f"{type(error).__name__}: {error}".rstrip(": ")[:200]
         raise InputError(
-            f"{path}: it is damaged, or not in the format that its name says ({cause}); "
+            f"{path}: it is damaged, or in a form that is not supported ({cause}); "
             "copy or export it again"
         ) from error

@@ -125,15 +125,17 @@ def _numbered_entities(entities: NDArray, tags: NDArray, index: NDArray) -> NDAr
     vertices. The file does not say which, but the wrong order scatters the marks over the mesh.
     """
     rows = entities.reshape(-1, entities.shape[2])
-    first = number_rows(rows)[1]
+    numbers, first = number_rows(rows)
     if len(index) != len(first):
         raise InputError(
             f"it has {len(first)} facets or edges, but markers for {len(index)}; "
             "convert the mesh again, or read the file that it was converted from"
         )
-    candidates = [rows[first[index]], rows[np.sort(first)[index]]]
+    cells_around = np.bincount(numbers)[numbers]
 
-    def scatter(marked: NDArray) -> int:
-        return len(joined([np.unique(marked[places]) for tag, places in by_value(tags) if tag > 0]))
+    def scatter(marked: NDArray) -> tuple[int, int]:
+        """The vertices that the groups touch, and then how deep in the mesh they lie."""
+        touched = [np.unique(rows[marked[places]]) for tag, places in by_value(tags) if tag > 0]
+        return len(joined(touched)), cells_around[marked[tags > 0]].sum()
 
-    return min(candidates, key=scatter)
+    return rows[min(first[index], np.sort(first)[index], key=scatter)]
