@@ -11,11 +11,13 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from parfem.case.conditions import component_of
 from parfem.case.equation import Equation, integral
-from parfem.case.operators import Expr, is_zero, row
+from parfem.case.operators import Expr, is_zero, magnitude, row
 from parfem.case.unknowns import Unknowns
 from parfem.fem.function import Function
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.reference import is_simplex
+
+PURE_ADVECTION = 1e12  # the Peclet number that stands for no diffusion at all
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Transport:
     def peclet(self) -> Expr:
         """|b| h / (2 k), with h the spacing of the nodes along the flow."""
         advection = ufl.inner(self.velocity, self.velocity)
-        damping = 2 * abs(self.diffusivity) * ufl.sqrt(self._crossings(self.velocity))
+        damping = 2 * magnitude(self.diffusivity) * ufl.sqrt(self._crossings(self.velocity))
         ratio = advection / ufl.max_value(damping, advection / PURE_ADVECTION)
         return ufl.conditional(ufl.gt(advection, 0), ratio, 0)
 
@@ -53,9 +55,6 @@ class Transport:
         if not is_zero(self.diffusivity):  # the equation may be written with all signs reversed
             delay *= ufl.conditional(ufl.lt(self.diffusivity, 0), -1, 1)
         return delay * ufl.dot(self.velocity, ufl.grad(component_of(test, self.component)))
-
-
-PURE_ADVECTION = 1e12  # the Peclet number that stands for no diffusion at all
 
 
 def transports(unknowns: Unknowns, name: str, equation: Equation) -> Iterator[Transport]:

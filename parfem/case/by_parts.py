@@ -26,6 +26,7 @@ class Split:
     correction: Value = 0.0
     inside: Expr | None = None
     sign: int = 1
+    bare: frozenset[int] = frozenset()  # the entries of a vector that have no divergence
 
 
 class Splitter:
@@ -86,7 +87,8 @@ class Splitter:
         rest, correction = add([t.rest for t in terms]), add([t.correction for t in terms])
         if not parted:
             return Split(rest)
-        return Split(rest, correction, add([term.inside for term in parted]), parted[0].sign)
+        bare = frozenset.intersection(*(term.bare for term in parted))
+        return Split(rest, correction, add([term.inside for term in parted]), parted[0].sign, bare)
 
     def _vector(self, entries: Sequence[Split]) -> Split:
         stack = self.operators.vector
@@ -97,6 +99,7 @@ class Splitter:
             stack([entry.correction for entry in entries]),
             stack([0.0 if entry.inside is None else entry.inside for entry in entries]),
             next(entry.sign for entry in entries if entry.inside is not None),
+            frozenset(k for k, entry in enumerate(entries) if entry.inside is None),
         )
 
     def _mapped(self, split: Split, linear: Callable[[Value], Value]) -> Split:
@@ -144,7 +147,7 @@ class Splitter:
 
         if node.kind == "product" and not shape_of(factor):
             rest, correction = times(factor, split.rest), times(factor, split.correction)
-            moved = Split(rest, correction, factor * split.inside, split.sign)
+            moved = Split(rest, correction, factor * split.inside, split.sign, split.bare)
         else:
             moved = self._mapped(split, lambda a: times(factor, a))
         slopes = operators.gradient(factor)
@@ -175,4 +178,4 @@ def _columns(tensor: Expr) -> list[Expr]:
 
 def _negated(split: Split) -> Split:
     inside = None if split.inside is None else -split.inside
-    return Split(-split.rest, -split.correction, inside, -split.sign)
+    return Split(-split.rest, -split.correction, inside, -split.sign, split.bare)

@@ -10,10 +10,10 @@ import ufl
 from numpy.typing import NDArray
 
 from parfem.case.equation import Equation, integral, read_equation
-from parfem.case.operators import Expr, Value, is_zero, row
+from parfem.case.operators import Expr, Value, is_zero
 from parfem.case.syntax import Node
 from parfem.case.text import advise, canonical
-from parfem.case.translate import Translator
+from parfem.case.translate import Translator, Use
 from parfem.case.unknowns import Unknowns
 from parfem.case.weak import facets_in
 from parfem.fem.boundary import DirichletBC
@@ -23,6 +23,7 @@ from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
 
 _VALUE_KINDS = KINDS[1:]
+_WITHOUT = " without "  # in the names of the parts that `remaining` adds to the mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,24 +110,31 @@ class Conditions:
     def _flux(self, entry: Entry) -> Expr:
         key, equation = ("boundary", entry.index, "flux"), self._equations.get(entry.field)
         self._check_facets(entry)
-        if equation and not all(has_flux(equation, k) for k in entry.components):
+        data = self._flux_data(entry)
+        bare = equation.bare if equation else frozenset()
+        loaded = {k for i, k in enumerate(entry.components) if not is_zero(component_of(data, i))}
+        exact = key not in self._case.formulas
+        if (equation and equation.inside is None) or (loaded & bare and not exact):
             raise self._case.error(
                 key,
-                f"the equation of {self._case.boundary[entry.index].field or entry.field} has no "
-                "div or laplace term for this flux to belong to; prescribe a value instead",
+                f"the equation of {entry.field} has no div or laplace term for this flux, or a "
+                "component of it, to belong to; prescribe a value instead",
             )
+        return data
+
+    def _flux_data(self, entry: Entry) -> Expr:
+        key, equation = ("boundary", entry.index, "flux"), self._equations.get(entry.field)
         if node := self._case.formulas.get(key):
-            translator = Translator(self._setting, "equation", self._unknowns.value, "boundary")
-            if not equation:
-                translator = replace(translator, use="weak")
+            use: Use = "equation" if equation else "weak"
+            translator = Translator(self._setting, use, self._unknowns.value, "boundary")
             return translator.expression(node, self._shape(entry))
         self._need_exact(entry)
-        if equation:
+        if equation and equation.inside is not None:
             on_exact = Translator(self._setting, "equation", self._unknowns.exact_value)
             made = equation.made or read_equation(entry.field, on_exact)
             return self._part_of(made.normal_flux, entry)
-        if self._case.fields[entry.field].manufacture:
-            return ufl.zero(*self._shape(entry))  # the manufactured source holds it
+        if equation or self._case.fields[entry.field].manufacture:
+            return ufl.zero(*self._shape(entry))  # there is none, or the made source holds it
         raise self._case.error(key, "a weak form does not say what its flux is; write it out")
 
     def _check_facets(self, entry: Entry) -> None:
@@ -219,7 +227,7 @@ class Conditions:
     def _name_facets(self, chosen: NDArray[np.bool_]) -> str:
         mesh, names, rest = self._mesh, [], chosen.copy()
         for name in dict.fromkeys(part.name for part in mesh.parts if part.kind == "boundary"):
-            mask = facets(mesh, [name])
+            mask = facets(mesh, [name]) & (_WITHOUT not in name)
             if anywhere(mesh.comm, mask.any()) and not anywhere(mesh.comm, (mask & ~chosen).any()):
                 names.append(name)
                 rest &= ~mask
@@ -228,14 +236,6 @@ class Conditions:
 
 def component_of(value: Expr, index: int) -> Expr:
     return value[index] if value.ufl_shape else value
-
-
-def has_flux(equation: Equation, component: int) -> bool:
-    """Whether a component's equation has a divergence, if only with a coefficient of zero."""
-    inside = equation.inside
-    if inside is None:
-        return False
-    return is_zero(inside) or len(inside.ufl_shape) == 1 or not is_zero(row(inside, component))
 
 
 def facets(mesh: Mesh, keys: Sequence[Key]) -> NDArray[np.bool_]:
@@ -253,7 +253,7 @@ def remaining(mesh: Mesh, keys: Sequence[Key], others: Sequence[Key]) -> ufl.Mea
             continue
         plain = not isinstance(key, str) or key in (*boundaries, "all")
         if anywhere(mesh.comm, (own & taken).any()) or not plain:
-            key = f"{key} without {', '.join(map(str, others))}"
+            key = f"{key}{_WITHOUT}{', '.join(map(str, others))}"
             if key not in boundaries:
                 chosen = (own & ~taken)[mesh.piece.exterior]
                 mesh.name_boundary(key, lambda _, chosen=chosen: chosen)  # type: ignore[misc]

@@ -7,6 +7,7 @@ import ufl
 
 from parfem.case.by_parts import Splitter
 from parfem.case.operators import Expr, Operators, describe, is_zero, shape_of
+from parfem.case.setting import Setting
 from parfem.case.syntax import Node
 from parfem.case.traits import Survey
 from parfem.case.translate import Translator, traced
@@ -27,7 +28,8 @@ class Equation:
     correction: Expr
     inside: Expr | None
     sign: int
-    rough: bool  # the flux may jump between cells, even for a smooth solution
+    bare: frozenset[int]  # components that have no divergence, although others do
+    rough: bool  # the flux of the exact solution may jump
     made: "Equation | None" = None
 
     @property
@@ -91,8 +93,23 @@ def read_equation(name: str, translator: Translator, made: Equation | None = Non
         turn * operators.shaped(split.correction, shape),
         None if split.inside is None else turn * split.inside,
         turn * split.sign,
-        setting.survey(node).jump_in_space is not None,
+        split.bare,
+        setting.survey(node).jump_in_space is not None or _has_kinked_solution(setting),
         made,
+    )
+
+
+def _has_kinked_solution(setting: Setting) -> bool:
+    """Whether the gradient of an exact solution may jump."""
+    names, formulas = setting.names, setting.case.formulas
+    exact = [node for key, node in formulas.items() if (key[0], key[-1]) == ("fields", "exact")]
+    return any(
+        setting.survey(node).jump_in_space
+        or (
+            node.is_call("min", "max", "abs", *names.tables)
+            and setting.survey(node).varies_in_space
+        )
+        for node in names.reach(*exact)
     )
 
 

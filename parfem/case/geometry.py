@@ -78,12 +78,12 @@ def _grid(case: Case, comm: MPI.Comm) -> Mesh:
 
 
 def _round(case: Case, comm: MPI.Comm) -> Mesh:
-    from parfem.mesh.round import round_mesh
-
     given, dim = case.mesh, ROUND_DIMENSIONS[str(case.mesh.shape)]
     size = given.size or given.radius / _CELLS_ALONG_RADIUS
     along = min(given.radius / size, 1e50)
     _check_size(case, comm, SIMPLICES[dim], dim, math.factorial(dim) * math.pi * along**dim)
+    from parfem.mesh.round import round_mesh
+
     with _under(case, ("mesh",)):
         return round_mesh(dim, given.radius * given.scale, size * given.scale, comm)
 

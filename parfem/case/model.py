@@ -26,7 +26,8 @@ from parfem.parallel.agreement import warn
 
 # UFL takes several frames for each level of an expression, up to our limits on nesting.
 _RECURSION_LIMIT = 8000
-_PECLET_SLACK = 1e-6
+# Oscillations set in at 1, and overshoot a boundary layer by a tenth at about this.
+_PECLET_OF_WARNING = 1.25
 
 
 def build_model(case: Case, mesh: Mesh, quiet: bool = False) -> "Model":
@@ -182,14 +183,14 @@ class Model:
 
     def peclet(self) -> dict[str, float]:
         """The largest cell Peclet number now of each advected field; inf with no diffusion."""
-        largest = {k: max(e()[1] for e in found) for k, found in self._peclet_extremes.items()}
+        largest = {k: max(abs(e()[1]) for e in found) for k, found in self._peclet_extremes.items()}
         return {k: math.inf if pe > PURE_ADVECTION / 2 else pe for k, pe in largest.items()}
 
     def warn_of_oscillations(self) -> bool:
         """Warn if Galerkin is likely to oscillate in the present state, and say whether so."""
         exposed = [name for name in self.equations if self.case.fields[name].stabilize == "none"]
         numbers = self.peclet() if exposed else {}
-        high = [name for name in exposed if numbers.get(name, 0) > 1 + _PECLET_SLACK]
+        high = [name for name in exposed if numbers.get(name, 0) > _PECLET_OF_WARNING]
         if high:
             warn(
                 self.mesh.comm,

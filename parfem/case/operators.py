@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import ScalarValue, SpatialCoordinate, Zero
+from ufl.classes import Abs, ScalarValue, SpatialCoordinate, Zero
 from ufl.domain import extract_domains
 
 from parfem.case.arithmetic import NUMERIC_FUNCTIONS
@@ -28,7 +28,11 @@ Shape = tuple[int, ...]
 TERMS = "the terms of a sum, and the sides of an equation,"
 _LARGEST_BUILT_IN_EXPONENT = 16
 _LARGEST_INVERSE = 3
-_UFL_FUNCTIONS = {"log": ufl.ln, "log10": lambda a: ufl.ln(a) / math.log(10), "abs": abs}
+_UFL_FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
+    "log": ufl.ln,
+    "log10": lambda a: ufl.ln(a) / math.log(10),
+    "abs": lambda a: magnitude(a),
+}
 _PAIRWISE = {"min": ufl.min_value, "max": ufl.max_value, "atan2": ufl.atan2}
 
 
@@ -60,6 +64,11 @@ def settled(value: Value) -> Value:
     if not math.isfinite(value := float(value)):
         raise Misuse(f"this comes to {value}; look for a zero divisor or a negative root")
     return value
+
+
+def magnitude(scalar: Value) -> Value:
+    """The absolute value. UFL makes abs(abs(a)) into an expression that contains itself."""
+    return scalar if isinstance(scalar, Abs) else abs(scalar)
 
 
 def balanced(join: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
@@ -147,7 +156,12 @@ class Operators:
 
     def choice(self, condition: Any, first: Value, second: Value) -> Value:
         shape = self.common_shape([first, second], "the alternatives")
-        return ufl.conditional(condition, self.shaped(first, shape), self.shaped(second, shape))
+        first, second = self.shaped(first, shape), self.shaped(second, shape)
+        if not shape:
+            return ufl.conditional(condition, first, second)
+        # Entry by entry, since UFL evaluates a choice between tensors wrongly.
+        rows = [(row(first, k), row(second, k)) for k in range(shape[0])]
+        return ufl.as_tensor([self.choice(condition, *pair) for pair in rows])
 
     def function(self, name: str, *arguments: Value) -> Value:
         """A function of scalars."""
@@ -180,7 +194,7 @@ class Operators:
 
     def norm(self, a: Value) -> Value:
         if not shape_of(a) or is_zero(a):
-            return 0.0 if is_zero(a) else abs(a)
+            return 0.0 if is_zero(a) else magnitude(a)
         # At zero, where most fields start, the root's derivative would be 0/0.
         square = ufl.inner(a, a)
         return ufl.conditional(ufl.eq(square, 0), 0, ufl.sqrt(square))

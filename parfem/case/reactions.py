@@ -33,7 +33,7 @@ class Reaction:
         if equation and equation.inside is None:
             raise InputError(f"the equation of {name} has no div or laplace term, and so no flux")
         self._comm, self._sign = mesh.comm, -equation.sign if equation else 1
-        count = len(space.components)
+        count = len(space.scalars)
         self._rows = np.split(DirichletBC(space, 0, keys).unknowns, count)
         prescribed = np.concatenate([[], *(bc.unknowns for bc in conditions.bcs)])
         if all(anywhere(mesh.comm, not np.isin(rows, prescribed).all()) for rows in self._rows):
@@ -48,7 +48,7 @@ class Reaction:
                 theirs = DirichletBC(part, 0, mesh.subdomain_keys(beside.subdomain_id())).unknowns
                 if equation and anywhere(mesh.comm, np.isin(rows, theirs).any()):
                     one = Function(part)
-                    own = space.components[k].owned
+                    own = space.scalars[k].owned
                     one.array[(rows - own.start) // own.step] = 1.0
                     spill = component_of(equation.normal_flux, k) * one
                     self._spills[k] = Functional(integral(spill, beside))

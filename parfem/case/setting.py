@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from parfem.case.arithmetic import Arithmetic
 from parfem.case.load import Case
-from parfem.case.operators import Expr, Misuse, Operators, Value, settled, shape_of
+from parfem.case.operators import Expr, Misuse, Operators, Value, shape_of
 from parfem.case.syntax import Node
 from parfem.case.tables import Table
 from parfem.case.traits import Survey, merged
@@ -177,18 +177,22 @@ class Setting:
                 f"the table has {len(table.x)} rows, but one that is not called on the time may "
                 f"have {MAX_COMPILED_ROWS}; thin it out"
             )
-        return settled(_piecewise(table, np.unique(table.x).tolist(), argument))
+        return _piecewise(table, argument)
 
 
-def _piecewise(table: Table, knots: list[float], at: Expr, start: float | None = None) -> Expr:
-    """Search the knots in halves. `start` is the knot before them, if there is one."""
-    if not knots:
-        if start is None:
-            return ufl.as_ufl(float(table.y[0]))
-        return float(table(start)) + float(table.slope(start)) * (at - start)
-    half = len(knots) // 2
-    return ufl.conditional(
-        ufl.lt(at, knots[half]),
-        _piecewise(table, knots[:half], at, start),
-        _piecewise(table, knots[half + 1 :], at, knots[half]),
-    )
+def _piecewise(table: Table, at: Expr) -> Expr:
+    """The line of the segment that `at` lies in. Only numbers are chosen, so it derives cheaply."""
+    knots = np.unique(table.x)
+    slopes = np.r_[0.0, table.slope(knots)]
+    offsets = np.r_[table.y[0], table(knots) - slopes[1:] * knots]
+    below = [ufl.lt(at, knot) for knot in knots.tolist()]
+    return _search(below, offsets.tolist()) + _search(below, slopes.tolist()) * at
+
+
+def _search(below: list[Expr], numbers: list[float]) -> Expr:
+    """The number before the first knot that lies above, found in halves."""
+    if not below:
+        return ufl.as_ufl(numbers[0])
+    half = len(numbers) // 2
+    lower, upper = _search(below[: half - 1], numbers[:half]), _search(below[half:], numbers[half:])
+    return ufl.conditional(below[half - 1], lower, upper)

@@ -35,6 +35,8 @@ from parfem.case.syntax import Node
 from parfem.fem.rate import Dt
 from parfem.parallel.errors import InputError
 
+Use = Literal["equation", "weak", "result"]
+
 _CONDITIONS = ("compare", "and", "or", "not")
 _UFL_COMPARISONS = dict(
     zip(COMPARISONS, (ufl.lt, ufl.le, ufl.gt, ufl.ge, ufl.eq, ufl.ne), strict=True)
@@ -75,7 +77,7 @@ class Translator:
     """
 
     setting: Setting
-    use: Literal["equation", "weak", "result"]
+    use: Use
     fields: Callable[[Node], Value]
     on: Literal["cells", "boundary", "interior facets"] = "cells"
     tests: Mapping[str, Expr] = field(default_factory=dict)
