@@ -22,7 +22,9 @@ from refining import (
     with_axis_named,
 )
 
-pytestmark = pytest.mark.parallel
+
+def also_in_parallel(*values):
+    return [pytest.param(value, marks=pytest.mark.parallel) for value in values]
 
 
 def scattered(mesh):
@@ -40,7 +42,7 @@ def measure(mesh, dim, name, kind):
 
 
 @pytest.mark.parametrize("step", [refine, scattered])
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 3, *also_in_parallel(2)])
 @pytest.mark.parametrize("cell_type", CELL_TYPES)
 def test_conforming_and_the_same_on_any_rank_count(comm, cell_type, order, step):
     mesh, alone = (step(step(mapped_grid(c, cell_type, order))) for c in (comm, MPI.COMM_SELF))
@@ -67,7 +69,7 @@ def test_children_follow_the_curved_map(comm, cell_type, shape, step):
 
 
 @pytest.mark.parametrize("step", [refine, scattered])
-@pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.parametrize("cell_type", [*CELL_TYPES[:-1], *also_in_parallel("hexahedron")])
 def test_named_parts_keep_their_measure(comm, cell_type, step):
     dim = DIMENSIONS[cell_type]
     mesh = grid_mesh([2] * dim, 0, [2, 3, 5][:dim], cell_type, comm=comm)
@@ -82,7 +84,7 @@ def test_named_parts_keep_their_measure(comm, cell_type, step):
 
 
 @pytest.mark.parametrize("step", [refine, scattered])
-@pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.parametrize("cell_type", [*CELL_TYPES[:-1], *also_in_parallel("hexahedron")])
 def test_periodic_meshes_stay_closed(comm, cell_type, step):
     dim = DIMENSIONS[cell_type]
     mesh, alone = (
@@ -94,7 +96,7 @@ def test_periodic_meshes_stay_closed(comm, cell_type, step):
     assert measure(mesh, dim, "all", "region") == pytest.approx(0.7**dim)
 
 
-@pytest.mark.parametrize("cell_type", CELL_TYPES)
+@pytest.mark.parametrize("cell_type", [*also_in_parallel(*CELL_TYPES[:2]), *CELL_TYPES[2:]])
 def test_one_brick_ends_up_balanced_with_shared_nodes(comm, cell_type):
     dim = DIMENSIONS[cell_type]
     mesh, levels = grid_mesh([1] * dim, cell_type=cell_type, comm=comm), [6, 4, 3][dim - 1]
@@ -132,7 +134,14 @@ def test_angles_stay_bounded_towards_a_corner(comm, dim, levels):
     assert_sound(mesh)
     assert last.shortest_edge <= first.longest_edge * 0.5**levels
     assert last.worst[0].smallest_angle >= first.worst[0].smallest_angle / (2 if dim == 2 else 3)
-    assert max(comm.allgather(mesh.owned_cells)) <= 1.2 * mesh.total_cells / comm.size
+
+
+@pytest.mark.parallel
+def test_refinement_in_one_corner_is_rebalanced(comm):
+    mesh = grid_mesh([12, 12], comm=comm)
+    for _ in range(2):
+        mesh = refine(mesh, centres(mesh).max(axis=1) < 0.3)
+    assert max(comm.allgather(mesh.owned_cells)) <= 1.15 * mesh.total_cells / comm.size
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES[1:])
@@ -144,6 +153,7 @@ def test_marking_nothing_only_splits(comm, cell_type):
         assert_same(same, mesh)
 
 
+@pytest.mark.parallel
 def test_bad_marks_on_one_rank_fail_on_all(comm):
     mesh = grid_mesh([4, 4], comm=comm)
     with pytest.raises(InputError, match="True or False for each"):

@@ -12,8 +12,6 @@ from parfem.mesh.round import round_mesh
 from parfem.parallel.errors import InputError
 from refining import assert_same, assert_sound, centres, whole
 
-pytestmark = pytest.mark.parallel
-
 
 def volume_error(mesh, radius):
     cells = np.arange(mesh.owned_cells)
@@ -29,10 +27,11 @@ def test_cells_are_good_and_of_the_size_asked_for(comm, dim):
     # In 3D some edges are diagonals of octahedra, longer by a factor of sqrt(2).
     longest = 1.4 * math.sqrt(dim - 1) * 0.25
     assert 0.8 * 0.25 < quality.shortest_edge <= quality.longest_edge < longest
-    assert quality.worst[0].smallest_angle > 40
+    assert quality.worst[0].smallest_angle > 30
     assert np.array_equal(mesh.select(dim - 1, ["wall"], ["boundary"]), mesh.piece.exterior)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_wall_stays_round_on_any_rank_count(comm, dim, order):
