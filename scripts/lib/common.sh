@@ -6,6 +6,8 @@ venv=${PARFEM_VENV:-$root/.venv}
 [[ $venv == /* ]] || venv=$PWD/$venv
 python=$venv/bin/python
 state=$venv/parfem-state
+# The batch scripts take this environment's own Python there, and it cannot be built on itself.
+[[ ${PARFEM_PYTHON:-} != */* || ! ${PARFEM_PYTHON%/*} -ef $venv/bin ]] || unset PARFEM_PYTHON
 
 say() { printf 'parfem: %s\n' "$*" >&2; }
 refuse() { say "$@"; exit 2; }

@@ -57,6 +57,10 @@ def create(folder: Path) -> None:
         f"import site; site.addsitedir({path!r})" for path in inherited if Path(path).is_dir()
     ]
     lines += [str(location("petsc4py").parent)]
+    # mpi4py's wheels look for MPI in the running environment, and then take the system's.
+    own_mpi = sorted(Path(sys.prefix, "lib").glob("libmpi.so.*")) if sys.prefix != "/usr" else []
+    if own_mpi:
+        lines += [f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(own_mpi[0])!r})"]
     packages = sysconfig.get_path("purelib", "venv", {"base": str(folder)})
     Path(packages, "parfem.pth").write_text("\n".join(lines) + "\n")
 

@@ -35,7 +35,8 @@ class Checkout:
 
     def start(self, script, *arguments, **env):
         inherited = ("env", f"PYTHONPATH={self.stand_ins}")
-        env |= {"PARFEM_PYTHON": sys.executable, "PARFEM_VENV": None, "PARFEM_MPIEXEC": "true"}
+        env.setdefault("PARFEM_PYTHON", sys.executable)
+        env |= {"PARFEM_VENV": None, "PARFEM_MPIEXEC": "true"}
         env |= {"PIP_CALLS": self.folder / "calls"}
         words = (*inherited, self.root / "scripts" / script, *arguments)
         return self.start_command(*words, cwd=self.folder, env=env)
@@ -60,6 +61,7 @@ def test_concurrent_first_calls_set_up_once_and_all_run(checkout):
     assert [(done.returncode, done.stdout) for done in results] == [(75, expected)] * 3
     assert sum("installing Python packages" in done.stderr for done in results) == 1
     assert checkout.run("parfem").stderr == ""
+    assert checkout.run("parfem", PARFEM_PYTHON=checkout.root / ".venv/bin/python").stderr == ""
 
     (call,) = checkout.pip_calls()
     assert "fenics-ffcx" in call
