@@ -62,6 +62,10 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_unconfigure():
+    gc.unfreeze()  # or Basix reports them as leaks
+
+
 @pytest.fixture(autouse=True)
 def _free_petsc_objects(request):
     """Destroy what a parallel test has dropped, on all ranks together."""
