@@ -39,7 +39,7 @@ def pytest_configure(config):
         config.pluginmanager.register(Sharing(config.option.share))
     if MPI.COMM_WORLD.size == 1:
         return
-    config.option.with_mpi = True
+    config.option.with_mpi = True  # pytest-mpi's --with-mpi, so that nobody has to type it
     config.pluginmanager.register(Lockstep())
     if MPI.COMM_WORLD.rank > 0:
         silence = open(os.devnull, "w")  # noqa: SIM115 - used until the process ends
