@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.layouts import VTK_MIDDLES, file_corners, layout
-from parfem.mesh.reference import DIMENSIONS, corner_points, geometry_element, is_simplex
+from parfem.mesh.reference import (
+    DIMENSIONS,
+    corner_points,
+    geometry_element,
+    is_simplex,
+    shape_functions,
+)
 
 # XDMF's name and VTK's number, by shape and count of nodes.
 FILE_CELLS = {
@@ -27,6 +33,13 @@ FILE_CELLS = {
 def lattice(cell_type: str, degree: int) -> NDArray[np.float64]:
     """Equally spaced reference points, in the order of a Lagrange element's nodes."""
     return np.array(geometry_element(cell_type, degree).points)
+
+
+def lattice_weights(cell_type: str, degree: int, points: NDArray) -> NDArray[np.float64]:
+    """The Lagrange basis as [point][node], exact where it is 0, 1 or a simple fraction."""
+    weights = shape_functions(cell_type, degree, points)[0]
+    simple = np.round(64 * weights) / 64
+    return np.where(np.abs(weights - simple) < 4e-15, simple, weights)
 
 
 @cache

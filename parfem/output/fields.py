@@ -140,11 +140,13 @@ class Field:
         assert self._grid is not None
         place = self._grid.on_cells if self.cellwise else self._grid.on_points
         values = self._sample()
-        if not (len(self.shape) and _is_spatial(self.shape)):
+        if self.shape == () or not _is_spatial(self.shape):
             return [Attribute((), self.cellwise, place(column)) for column in values.T]
         padding = [(0, 0), *((0, 3 - size) for size in self.shape)]
-        values = np.pad(values.reshape(-1, *self.shape), padding).reshape(-1, 3 ** len(self.shape))
-        return [Attribute(self.shape, self.cellwise, place(values))]
+        values = np.pad(values.reshape((-1, *self.shape)), padding)
+        return [
+            Attribute(self.shape, self.cellwise, place(values.reshape(-1, 3 ** len(self.shape))))
+        ]
 
 
 def attribute_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -162,7 +164,7 @@ def _components_in(item: Expr) -> tuple[list[Component], int]:
     """The components that a function, its gradient or an entry of either reads; how many grads."""
     index, derivatives = None, 0
     if isinstance(item, classes.Indexed):
-        item, index = item.ufl_operands[0], item.ufl_operands[1][0]
+        item, (index, *_) = item.ufl_operands
     while isinstance(item, classes.Grad):
         item, derivatives = item.ufl_operands[0], derivatives + 1
     if not isinstance(item, NodalCoefficient):

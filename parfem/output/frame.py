@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from parfem.output.blocks import Rows
 from parfem.output.grid import Grid
 
-RANK = "mpi_rank"  # the cell field that holds each cell's owner
 _ESCAPES = {ord(character): f"&#{ord(character)};" for character in '&<>"\n\r\t'}
 
 

@@ -9,7 +9,7 @@ from parfem.mesh.mesh import Mesh
 from parfem.mesh.reference import corner_points, shape_functions
 from parfem.mesh.rows import number_rows
 from parfem.output.blocks import Rows
-from parfem.output.cells import file_cells, lattice, mirrored
+from parfem.output.cells import file_cells, lattice, lattice_weights, mirrored
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.numbering import rank_starts
 
@@ -24,7 +24,7 @@ class Grid:
         self.mesh, self.degree, self.broken = mesh, degree, broken
         self.lattice = lattice(mesh.cell_type, degree)
         self.pattern = file_cells(mesh.cell_type, degree)
-        self._weights = shape_functions(mesh.cell_type, mesh.order, self.lattice)[0]
+        self._weights = lattice_weights(mesh.cell_type, mesh.order, self.lattice)
         self._seam = self._seam_points = np.zeros(0, dtype=np.int64)
         if broken:
             self.places = np.arange(mesh.owned_cells * len(self.lattice))

@@ -25,6 +25,7 @@ from parfem.output.times import is_after
 from parfem.parallel.errors import InputError
 
 VERSION = 1
+RANK = "mpi_rank"  # the cell field that holds each cell's owner
 _SIGNATURE = re.compile(rb"<\?xml [^\n]*\n<!-- parfem-series (\d+) -->\n")
 _AROUND = {
     ".xdmf": (

@@ -8,8 +8,9 @@ import numpy as np
 
 from parfem.output.blocks import Rows, Skeleton, write_blocks
 from parfem.output.cells import FILE_CELLS
-from parfem.output.frame import RANK, Attribute, description, quoted
+from parfem.output.frame import Attribute, description, quoted
 from parfem.output.grid import Grid
+from parfem.output.index import RANK
 
 _SECTIONS = ("PointData", "CellData", "Points", "Cells")
 _KINDS = {"f": "Float", "i": "Int", "u": "UInt"}

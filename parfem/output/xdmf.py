@@ -9,10 +9,10 @@ import numpy as np
 
 from parfem.output.blocks import Rows
 from parfem.output.cells import FILE_CELLS
-from parfem.output.frame import RANK, Attribute, description, quoted
+from parfem.output.frame import Attribute, description, quoted
 from parfem.output.grid import Grid
 from parfem.output.hdf5 import from_root, write_hdf5
-from parfem.output.index import VERSION
+from parfem.output.index import RANK, VERSION
 
 
 class XdmfFrames:
