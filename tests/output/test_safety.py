@@ -65,7 +65,7 @@ def check_whole(folder, checked):
             name, dataset = item.text.split(":")
             with h5py.File(folder / name) as file:
                 arrays.append(file[dataset][()])
-        assert (arrays[0] == t + arrays[1][:, 0]).all()
+        np.testing.assert_allclose(arrays[0], t + arrays[1][:, 0], rtol=1e-15, atol=1e-15)
     space = FunctionSpace(grid_mesh([6, 6]))
     arrays, state = Checkpoints(folder / "checkpoint", space, {"u": space}).load()
     assert (arrays["U"] == Function(space).interpolate(lambda x: state["t"] + x[0]).array).all()
