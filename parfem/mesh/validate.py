@@ -60,7 +60,7 @@ def _inspect(piece: Piece) -> NDArray[np.bool_]:
 
 def _folded(mesh: Mesh, positive: NDArray) -> NDArray[np.bool_]:
     """Cells on the same side of a facet as another cell. So either orientation is allowed."""
-    corners, local = mesh.corners(), entity_corners(mesh.cell_type, mesh.tdim - 1)
+    corners, local = mesh.piece.cell_vertices(), entity_corners(mesh.cell_type, mesh.tdim - 1)
     if is_simplex(mesh.cell_type):
         # The corners are sorted, so the side alternates with the corner that is left out.
         sides = np.arange(len(local)) % 2 == 1
@@ -70,6 +70,8 @@ def _folded(mesh: Mesh, positive: NDArray) -> NDArray[np.bool_]:
     keys = keys << np.uint64(1) | (sides ^ positive[:, None]).ravel()
     ordered = np.sort(keys)
     twice = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not len(twice):
+        return np.zeros(len(corners), dtype=bool)
     return np.isin(keys, twice).reshape(-1, len(local)).any(axis=1)
 
 

@@ -20,7 +20,7 @@ from parfem.mesh.formats.xdmf import Array, Description, Grid
 from parfem.mesh.parts import KINDS, Part
 from parfem.mesh.piece import Piece
 from parfem.mesh.reference import DIMENSIONS, entity_corners
-from parfem.mesh.rows import entity_rows, number_rows
+from parfem.mesh.rows import number_rows
 from parfem.parallel.agreement import agreed, anywhere
 from parfem.parallel.errors import InputError
 from parfem.parallel.exchange import Route
@@ -148,8 +148,11 @@ class _SlabReader:
         kind = _kind(grid)
         tagged = np.sort(self._elements(grid)[:, : kind.corners], axis=1)
         route = Route(self.comm, holders(self.node_starts, tagged[:, 0]))
+        local = entity_corners(self.kind.shape, kind.dim)
+        likely = self._corners_among(np.unique(tagged))[:, local].all(axis=2)
         tagged, tags = route.send(tagged), route.send(tags)
-        entities = entity_rows(self.corners, entity_corners(self.kind.shape, kind.dim))
+        cells, indices = np.nonzero(likely)
+        entities = np.sort(self.corners[cells[:, None], local[indices]], axis=1)
         route = Route(self.comm, holders(self.node_starts, entities[:, 0]))
         asked = route.send(entities)
         numbers, first = number_rows(np.concatenate([asked, tagged]))
@@ -166,7 +169,20 @@ class _SlabReader:
             self.warnings.append(
                 f"{stray} elements of grid {grid.name!r} are no part of any cell and are left out"
             )
-        return route.reply(found[of_asked])
+        matched = np.full(likely.shape, _UNTAGGED)
+        matched[likely] = route.reply(found[of_asked])
+        return matched
+
+    def _corners_among(self, nodes: NDArray) -> NDArray[np.bool_]:
+        """Whether each corner of our cells is one of the nodes that any rank gives."""
+        start, end = self.node_starts[self.comm.rank : self.comm.rank + 2]
+        marked = np.zeros(end - start, dtype=bool)
+        marked[Route(self.comm, holders(self.node_starts, nodes)).send(nodes) - start] = True
+        needed = np.unique(self.corners)
+        route = Route(self.comm, holders(self.node_starts, needed))
+        return route.reply(marked[route.send(needed) - start])[
+            np.searchsorted(needed, self.corners)
+        ]
 
     def _labels(self, columns: dict[int, list[_Column]]) -> tuple[dict, tuple[Part, ...]]:
         if self.description.own_format:

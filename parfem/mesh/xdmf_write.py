@@ -17,8 +17,10 @@ from numpy.typing import NDArray
 
 from parfem.mesh.formats.layouts import layout_of_size
 from parfem.mesh.formats.xdmf import OWN_FORMAT, TOPOLOGIES
+from parfem.mesh.jacobians import wedge
+from parfem.mesh.orientation import permute_corners
 from parfem.mesh.piece import Piece
-from parfem.mesh.reference import entity_corners
+from parfem.mesh.reference import entity_corners, is_simplex
 from parfem.mesh.rows import number_rows
 from parfem.mesh.xdmf_read import FORMAT_VERSION
 from parfem.parallel.errors import InputError
@@ -38,7 +40,7 @@ def write_xdmf(path: Path, whole: Piece) -> None:
     drafts = [name.with_name(f".{name.name}.{os.getpid()}") for name in (data_path, path)]
     try:
         with h5py.File(drafts[0], "w") as file:
-            root = _Writer(file, data_path.name).document(whole.take(np.argsort(whole.cell_ids)))
+            root = _Writer(file, data_path.name).document(_in_order(whole))
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(drafts[1], encoding="utf-8", xml_declaration=True)
         drafts[0].replace(data_path)
@@ -50,6 +52,17 @@ def write_xdmf(path: Path, whole: Piece) -> None:
         for draft in drafts:
             if os.path.exists(draft):
                 draft.unlink()
+
+
+def _in_order(whole: Piece) -> Piece:
+    """The cells by their ids, and simplices right way out, as viewers sum signed volumes."""
+    piece = whole.take(np.argsort(whole.cell_ids))
+    if not is_simplex(piece.cell_type) or piece.gdim > piece.tdim:
+        return piece
+    points = piece.nodes[piece.corner_nodes].transpose(1, 2, 0)
+    mirrored = wedge(points[1:] - points[0])[0] < 0
+    corners = np.arange(len(points))
+    return permute_corners(piece, np.where(mirrored[:, None], [1, 0, *corners[2:]], corners))
 
 
 class _Writer:

@@ -47,6 +47,15 @@ def test_the_description_lists_sizes_parts_and_quality(comm, shared_path, comman
     } <= set(lines)
 
 
+def test_the_program_prints_json_once_and_exits_2_on_damage(tmp_path, launch):
+    path = put(tmp_path / "a.msh", gmsh_plate())
+    done = launch(3, "-m", "parfem", "mesh", path, "--json")
+    assert (done.returncode, json.loads(done.stdout)["measure"]) == (0, approx(2))
+    done = launch(3, "-m", "parfem", "mesh", put(path, gmsh_plate()[:-30]))
+    assert (done.returncode, done.stderr.count("cut short")) == (2, 1)
+    assert "Traceback" not in done.stderr
+
+
 @pytest.mark.parallel
 def test_convert_and_improve(comm, shared_path, command):
     source, target = put(shared_path / "a.msh", KITE, comm), shared_path / "b.xdmf"

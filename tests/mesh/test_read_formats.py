@@ -215,6 +215,25 @@ def test_a_second_order_cube_in_vtk_order(tmp_path, name, more):
     assert (found["order"], found["measure"], found["boundary_measure"]) == approx((2, 1, 6))
 
 
+def test_vtk_files_as_recent_versions_write_them(tmp_path):
+    wedge = middles(WEDGE, "01 12 20 34 45 53 03 14 25")
+    path = tmp_path / "a.vtk"
+    arrays = {
+        "POINTS 15 double": np.array(wedge, dtype=">f8"),
+        "CELLS 2 15\nOFFSETS vtktypeint64": np.array([0, 15], dtype=">i8"),
+        "CONNECTIVITY vtktypeint64": np.arange(15).astype(">i8"),
+        "CELL_TYPES 1": np.array([26], dtype=">i4"),
+        "CELL_DATA 1\nSCALARS zone int\nLOOKUP_TABLE default": np.array([4], dtype=">i4"),
+    }
+    body = b"".join(f"{head}\n".encode() + data.tobytes() + b"\n" for head, data in arrays.items())
+    put(path, b"# vtk DataFile Version 5.1\n\nBINARY\nDATASET UNSTRUCTURED_GRID\n" + body)
+    assert sizes(describe(path), "regions") == approx({4: 12})
+    path = tmp_path / "a.vtu"
+    meshio.Mesh(PLATE, [("VTK_LAGRANGE_TRIANGLE", np.array(TRIANGLES) - 1)]).write(path)
+    put(path, "\ufeff" + path.read_text().replace('version="0.1"', 'version="2.2"'))
+    assert describe(path)["measure"] == approx(2)
+
+
 @pytest.mark.parametrize(
     ("types", "pieces", "message"), [("5 11", 1, "not supported"), ("5 12", 2, "several pieces")]
 )

@@ -2,8 +2,8 @@
 
 import contextlib
 import io
-import mmap
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from parfem.mesh.formats.cell_data import add_cell_data
 from parfem.mesh.formats.contents import Contents, joined
 from parfem.mesh.formats.layouts import layout_of_size
-from parfem.mesh.formats.text import whole
+from parfem.mesh.formats.text import read_bytes, whole
 from parfem.parallel.errors import InputError
 
 # meshio.read would end the process on a bad file, so its readers are called directly.
@@ -34,8 +34,12 @@ _SHAPES = {
 _POLYGONS = {3: "triangle", 4: "quadrilateral"}
 _CURE = "export linear or quadratic cells, without polyhedra or voxels"
 
-# meshio parses these two but then fails to find their dimension.
+# Gaps in meshio's tables: two cells' dimensions, and the sizes of VTK 5.1's plain types.
 meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
+meshio._common.num_nodes_per_cell.update(wedge15=15, pyramid13=13)
+meshio.vtk._vtk_51.vtk_to_numpy_dtype_name.update(
+    meshio.vtk._vtk_42.vtk_to_numpy_dtype_name, vtkidtype="int32"
+)
 
 
 def read(path: Path) -> Contents:
@@ -56,14 +60,20 @@ def read(path: Path) -> Contents:
 
 def _read_whole(path: Path) -> Any:
     """The meshio mesh, or an error wherever meshio would give only a part of it."""
-    suffix = path.suffix.lower()
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    data = read_bytes(path)
     if suffix == ".vtu":
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as data:
-            if data.find(b"<Piece ", data.find(b"<Piece ") + 1) >= 0:
-                raise InputError("it is in several pieces; merge them in ParaView and save again")
+        if len(re.findall(rb"<Piece\s", data)) > 1:
+            raise InputError("it is in several pieces; merge them in ParaView and save again")
+        # Version 2 changed nothing for the cells that we take, but meshio refuses it.
+        data = re.sub(rb'(<VTKFile\s[^>]*version=")2\.\d', rb"\g<1>1.0", data, count=1)
     remarks = io.StringIO()
-    with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
-        mesh = _READERS[suffix](str(path))
+    with tempfile.NamedTemporaryFile(suffix=suffix) as plain:
+        plain.write(data)
+        plain.flush()
+        del data
+        with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
+            mesh = _READERS[suffix](plain.name)
     if "cannot handle" in " ".join(remarks.getvalue().split()):
         raise InputError(f"some of its cells are of a type that is not supported; {_CURE}")
     return mesh
