@@ -1,3 +1,60 @@
-"""Finite elements for time-dependent PDEs on MPI and PETSc."""
+"""Finite elements for time-dependent PDEs on MPI and PETSc, on plain UFL forms.
+
+The names in `__all__` are the library, and the submodules are its internals. MPI and PETSc start
+when the first name is used, which all ranks must therefore do.
+"""
+
+import importlib
+import sys
+from functools import cache
+from typing import Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "parallel.errors": ("ParfemError", "InputError", "SolverError"),
+    "mesh.mesh": ("Mesh",),
+    "mesh.read": ("read_mesh",),
+    "mesh.grid": ("grid_mesh",),
+    "mesh.round": ("round_mesh",),
+    "mesh.refine": ("refine",),
+    "fem.space": ("FunctionSpace", "VectorFunctionSpace", "MixedSpace"),
+    "fem.function": ("Function", "interpolate", "region_indicator"),
+    "fem.constant": ("Constant", "Time", "TimeFunction"),
+    "fem.rate": ("Dt",),
+    "fem.boundary": ("DirichletBC",),
+    "fem.assemble": ("assemble",),
+    "fem.evaluate": ("Probe", "Extremes"),
+    "fem.transfer": ("transfer",),
+    "solvers.steady": ("solve", "project"),
+    "solvers.evolve": ("evolve",),
+    "solvers.estimate": ("estimate",),
+    "solvers.adapt": ("adapt",),
+    "output.series": ("TimeSeries",),
+    "case.run": ("run",),
+}
+__all__ = [name for names in _HOMES.values() for name in names]
+
+
+@cache
+def _start() -> None:
+    from parfem.cli.doctor import check_installation
+    from parfem.cli.options import split_arguments
+
+    check_installation(split_arguments(sys.argv[1:])[1], solving=False)
+    from parfem.parallel.failure import guard_against_hangs
+
+    guard_against_hangs()
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            _start()
+            value = globals()[name] = getattr(importlib.import_module(f"parfem.{home}"), name)
+            return value
+    raise AttributeError(f"module 'parfem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

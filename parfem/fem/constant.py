@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import FormArgument, GeometricQuantity
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.utils.stacks import StackDict
 
 from parfem.mesh.mesh import Mesh
@@ -78,11 +79,28 @@ def is_uniform(expression: Expr) -> bool:
     return not extract_type(expression, (FormArgument, GeometricQuantity))
 
 
+def _scalar_conditions(node: Expr, *operands: Expr) -> Expr:
+    """UFL cannot evaluate a conditional that has components, so give each its own."""
+    if isinstance(node, ufl.classes.Conditional) and node.ufl_shape:
+        condition, yes, no = operands
+        rows = [
+            _scalar_conditions(ufl.conditional(condition, a, b), condition, a, b)
+            for a, b in _rows(yes, no)
+        ]
+        return ufl.as_tensor(rows)
+    return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+
+def _rows(*tensors: Expr) -> list[list[Expr]]:
+    rest = (slice(None),) * (len(tensors[0].ufl_shape) - 1)
+    return [[t[(k, *rest)] for t in tensors] for k in range(tensors[0].ufl_shape[0])]
+
+
 class UniformValue:
     """The components of a uniform expression, found without a kernel."""
 
     def __init__(self, expression: Expr) -> None:
-        self._expression = expand_derivatives(expression)
+        self._expression = map_expr_dag(_scalar_conditions, expand_derivatives(expression))
 
     def __call__(self) -> NDArray[np.float64]:
         return np.array([self._component(k) for k in np.ndindex(self._expression.ufl_shape)])

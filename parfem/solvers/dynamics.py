@@ -136,23 +136,22 @@ class Dynamics:
             self.persists = persisted
         return replace(state, values=values, has_rates=True)
 
+    def has_rates_of_its_own(self, state: State, step: float) -> bool:
+        """False where a constraint holds none of the highest derivatives, as div(u) = 0 does."""
+        newton = self.rate_solver
+        if newton.linear is None:
+            stage = self.rate_equations(state.time, self.state_part(state.values), step)
+            newton.prepare(stage, np.zeros(self.system.size))
+        return not newton.equations.has_empty_rows
+
     def _exact_rates(self, state: State, known: list[Array], step: float) -> list[Array] | None:
-        """None where a constraint holds none of the highest derivatives, as div(u) = 0 does."""
-        if self.explicit:
-            return self.rates(state.time, known, step, state.values)
         try:
-            newton = self.rate_solver
-            if newton.linear is None:
-                newton.prepare(
-                    self.rate_equations(state.time, known, step), np.zeros(len(known[0]))
-                )
-            return (
-                None
-                if newton.equations.has_empty_rows
-                else self.rates(state.time, known, step, state.values)
-            )
+            if self.has_rates_of_its_own(state, step):
+                return self.rates(state.time, known, step, state.values)
         except NoConvergence:
-            return None
+            if self.explicit or not self.is_constrained:
+                raise
+        return None
 
     def _nudged_rates(self, state: State, known: list[Array], step: float) -> list[Array]:
         """Two tiny backward Euler steps: one to meet the constraints, one to see the rates."""

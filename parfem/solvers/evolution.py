@@ -130,7 +130,7 @@ class Evolution:
     def begin(self, resumed: State | None = None) -> Moment:
         """Make the first state consistent and load it. Refuse a step that would blow up."""
         if resumed is not None:
-            self.state = resumed
+            self.state = resumed if resumed.has_rates else self._across_break(resumed)
             self.ts.setStepNumber(resumed.steps)
         state = self.state
         self.dynamics.window = self.schedule.window(state.time)
@@ -154,13 +154,7 @@ class Evolution:
         if not self.dynamics.explicit:
             return
         step, state = self._planned_step(), self.state
-        newton = self.dynamics.rate_solver
-        if newton.linear is None:
-            stage = self.dynamics.rate_equations(
-                state.time, self.dynamics.state_part(state.values), step
-            )
-            newton.prepare(stage, np.zeros(self.system.size))
-        if newton.equations.has_empty_rows:
+        if not self.dynamics.has_rates_of_its_own(state, step):
             raise InputError(
                 f"{self.method} is explicit, and cannot keep a constraint such as div(u) = 0 or "
                 "a mass that vanishes somewhere: use an implicit method"
@@ -246,6 +240,12 @@ class Evolution:
             ends[met], side = (step, value), met
             new = replace(trial, next_step=new.next_step, floors=new.floors) if met else new
         return new
+
+    def show_state(self, state: State | None) -> Moment:
+        """Go back to an accepted state, after a step was abandoned."""
+        self.state = state or self.state
+        self._show(self.state)
+        return Moment(self.state.time, False, None)
 
     def _show(self, state: State) -> None:
         """Load a state into the form's functions."""

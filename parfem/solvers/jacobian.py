@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from parfem.fem.assemble import MatrixAssembler
 from parfem.fem.constant import Constant
@@ -59,3 +60,8 @@ class Jacobian:
             constant.assign(weight)
         self._rest.add_into(self.matrix)
         return self.matrix
+
+    def copy_for(self, weights: Sequence[float] | NDArray) -> PETSc.Mat:
+        """As `assemble`, but a matrix to keep."""
+        self.assemble(list(weights)).changed()
+        return self.matrix.petsc.copy()

@@ -1,5 +1,6 @@
 """A KSP that is set up from a choice, and moves to the next when that one fails."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -13,6 +14,7 @@ from parfem.solvers.fields import Fields, rigid_motions
 from parfem.solvers.options import Options, given, in_force
 from parfem.solvers.system import Array
 
+_LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a solve to end
 _NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
 _REACH: dict[str, Reach] = {
     **dict.fromkeys(("lu", "cholesky", "redundant", "svd", "qr"), "exact"),
@@ -23,8 +25,16 @@ _REACH: dict[str, Reach] = {
 class LinearSolver:
     """Collective. A solver that the user names is used as given, and never replaced."""
 
-    def __init__(self, matrix: Matrix, traits: Traits, options: Options, prefix: str) -> None:
+    def __init__(
+        self,
+        matrix: Matrix,
+        traits: Traits,
+        options: Options,
+        prefix: str,
+        pause: Callable[[], None],
+    ) -> None:
         self.matrix, self.traits, self.prefix = matrix, traits, prefix
+        self._pause = pause
         self.comm = traits.fields.space.mesh.comm
         self._given = {key.lstrip("-"): value for key, value in options.items()}
         self._remaining = self._as_asked() or choices(traits)
@@ -64,6 +74,9 @@ class LinearSolver:
         self.ksp.setOperators(self.matrix.petsc)
         with self.options_in_force():
             self.ksp.setFromOptions()
+        if self.choice.reach != "exact" and fields.space.dim() > _LONG_SOLVE * self.comm.size:
+            pause = self._pause
+            self.ksp.setMonitor(lambda _, count, __: pause() if count % 4 == 3 else None)
         if self.choice.splits:
             blocks = [
                 (str(k), _block(fields, members)) for k, members in enumerate(self.choice.splits)

@@ -42,6 +42,7 @@ class Newton:
         self.linear: LinearSolver | None = None
         self.iterations = self.linear_iterations = self.jacobians = 0
         self._options, self._prefix = options, prefix
+        self._pause = lambda: system.pause()
         self._experience = Experience()
         self._solvers: dict[str, PETSc.SNES] = {}
         self._x, self._f, self._image = (system.space.wrap() for _ in range(3))
@@ -84,7 +85,9 @@ class Newton:
                 equations.matrix, equations.fields, equations.stiffness, self.stepping
             )
             try:
-                self.linear = LinearSolver(equations.matrix, traits, self._options, self._prefix)
+                self.linear = LinearSolver(
+                    equations.matrix, traits, self._options, self._prefix, self._pause
+                )
             except PETSc.Error as error:
                 raise bad_options(error) from None
         return self.linear
@@ -146,12 +149,13 @@ class Newton:
                 increment, rescalings = result, rescalings + 1
             elif not fresh and not equations.is_exact(stage):
                 continue
-            elif equations.has_empty_rows or not self._blames_solver(outcome, stage) or not self.linear.fall_back("failed"):
+            elif not (self._blames_solver(outcome, stage) and self.linear.fall_back("failed")):
                 raise NoConvergence(outcome)
 
     def _blames_solver(self, outcome: str, stage: Stage) -> bool:
         stuck = outcome in (Verdict.GROWS.value, Verdict.STALLS.value)
-        return outcome == _LINEAR_FAILED or (stuck and self.equations.is_exact(stage))
+        failed = outcome == _LINEAR_FAILED or (stuck and self.equations.is_exact(stage))
+        return failed and not self.equations.has_empty_rows
 
     def _iterate(
         self, stage: Stage, start: Array, fresh: bool, may_skip: bool, search: str

@@ -96,7 +96,7 @@ def _times(product: Callable, system: System, values: Array) -> Array:
 
 
 def _annulled(comm: MPI.Comm, rows: NDArray, length: int) -> NDArray:
-    """The combinations of distributed rows that vanish. A Gram matrix would lose half the digits."""
+    """The combinations of distributed rows that vanish. A Gram matrix would lose digits."""
     padded = np.concatenate([rows.T, np.zeros((len(rows), len(rows)))])
     stacked = np.concatenate(comm.allgather(np.linalg.qr(padded, mode="r")))
     if not np.isfinite(stacked).all():

@@ -4,11 +4,17 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
+from parfem.fem.boundary import DirichletBC
+from parfem.fem.function import Function
 from parfem.solvers.dynamics import Dynamics
 from parfem.solvers.jacobian import Jacobian
+from parfem.solvers.newton import Newton
+from parfem.solvers.stage import Stage
 from parfem.solvers.state import State
 from parfem.solvers.system import Array, System
 from parfem.solvers.tableaus import Tableau
@@ -20,7 +26,7 @@ _GROWTH_OF_WAVES = 2.0  # that a whole run may add; Heun's method adds some at a
 class Spectrum:
     """Ritz values of K + s C + s^2 M at a state, so that solutions go as exp(s t). Collective.
 
-    They come from a Galerkin projection, which keeps real spectra real and imaginary ones imaginary.
+    A Galerkin projection finds them, so real spectra stay real and imaginary ones imaginary.
     """
 
     def __init__(self, dynamics: Dynamics, state: State, step: float) -> None:
@@ -28,19 +34,9 @@ class Spectrum:
         system = self.system = dynamics.system
         jacobian = Jacobian(system)
         system.load(dynamics.inside(state.time), state.values)
-        self._matrices = []
-        for weights in np.eye(system.order + 1):
-            matrix = jacobian.assemble(weights)
-            matrix.changed()
-            self._matrices.append(matrix.petsc.copy())
-
-    def _times(self, derivative: int, values: Array) -> Array:
-        image = np.zeros(len(values))
-        self._matrices[derivative].mult(
-            self.system.space.wrap(values), self.system.space.wrap(image)
-        )
-        image[self.system.prescribed] = 0
-        return image
+        self._pencil = _Pencil(system, [jacobian.copy_for(w) for w in np.eye(system.order + 1)])
+        orders = system.component_orders
+        self._orders = np.array([orders[f.component_indices].max() for f in system.fields.spaces])
 
     def fastest(self) -> NDArray[np.complex128]:
         """Ritz values that take in those of greatest magnitude."""
@@ -55,9 +51,9 @@ class Spectrum:
 
             def onward(values: Array, derivative: int = derivative) -> Array:
                 moved = values * (dynamics.orders > derivative)
-                return newton.solve_linearized(self._times(derivative, moved), 1e-6)
+                return newton.solve_linearized(self._pencil.times(derivative, moved), 1e-6)
 
-            found.append(self._ritz_values(onward))
+            found.append(self._pencil.ritz_values(onward, self._orders))
         return np.concatenate(found)
 
     def slowest(self, span: float) -> NDArray[np.complex128]:
@@ -71,23 +67,38 @@ class Spectrum:
         def onward(values: Array) -> Array:
             rates = range(1, self.system.order + 1)
             return newton.solve_linearized(
-                sum(self._times(d, values) * stage.weights[d] for d in rates), 1e-8
+                sum(self._pencil.times(d, values) * stage.weights[d] for d in rates), 1e-8
             )
 
-        return self._ritz_values(onward)
+        return self._pencil.ritz_values(onward, self._orders)
 
-    def _ritz_values(self, onward: Callable[[Array], Array]) -> NDArray[np.complex128]:
+
+class _Pencil:
+    """The matrices of U, U', ... on the unknowns that are not prescribed."""
+
+    def __init__(self, system: System, matrices: list[PETSc.Mat]) -> None:
+        self.system, self._matrices = system, matrices
+
+    def times(self, derivative: int, values: Array) -> Array:
+        image = np.zeros(len(values))
+        self._matrices[derivative].mult(
+            self.system.space.wrap(values), self.system.space.wrap(image)
+        )
+        image[self.system.prescribed] = 0
+        return image
+
+    def ritz_values(
+        self, onward: Callable[[Array], Array], orders: NDArray
+    ) -> NDArray[np.complex128]:
+        """Those in the Krylov space of `onward`; `orders` are the fields' orders in time."""
         system = self.system
         basis, field_of = _field_by_field(system, _krylov_basis(system, onward))
         if not len(basis):
             return np.zeros(0, dtype=complex)
         projected = [
-            _summed(system.comm, np.array([basis @ self._times(d, vector) for vector in basis]).T)
-            for d in range(system.order + 1)
+            _summed(system.comm, np.array([basis @ self.times(d, vector) for vector in basis]).T)
+            for d in range(len(self._matrices))
         ]
-        orders = np.array(
-            [system.component_orders[f.component_indices].max() for f in system.fields.spaces]
-        )
         return system.comm.bcast(_eigenvalues(projected, orders[field_of]))
 
 
@@ -162,3 +173,28 @@ def stable_step(tableau: Tableau, eigenvalues: NDArray[np.complex128], span: flo
         middle = (low + high) / 2
         low, high = (middle, high) if is_stable(middle) else (low, middle)
     return low
+
+
+def steady_extremes(newton: Newton, stage: Stage) -> tuple[complex, complex]:
+    """The least and greatest eigenvalue of a steady Jacobian against the mass. Collective.
+
+    `newton` must be prepared for the stage.
+    """
+    system = newton.system
+    u, v = Function(system.space), ufl.TestFunction(system.space)
+    mass = System(
+        ufl.inner(u, v) * ufl.dx,
+        u,
+        [DirichletBC(b.space, ufl.zero(*b.space.shape), b.where) for b in system.constraints.bcs],
+    )
+    inverse = Newton(mass, 1e-8, {}, stepping=True, prefix="mass_")
+    inverse.prepare(Stage(stage.time, [np.zeros(system.size)], [1.0]), np.zeros(system.size))
+    system.load(stage.time, stage.base)
+    pencil = _Pencil(system, [Jacobian(system).copy_for([1.0]), mass.matrices[0][1].value.petsc])
+    orders = np.ones(len(system.fields), dtype=int)
+    slow = pencil.ritz_values(lambda x: newton.solve_linearized(pencil.times(1, x), 1e-8), orders)
+    fast = pencil.ritz_values(lambda x: inverse.solve_linearized(pencil.times(0, x), 1e-8), orders)
+    if not len(slow):
+        return math.nan, math.nan
+    least = 0j if newton.equations.null_space else -slow[abs(slow).argmin()]
+    return least, -fast[abs(fast).argmax()]

@@ -72,7 +72,7 @@ class Stepper:
                 self._result = self.scheme.attempt(state, step, False)[0]
             else:
                 self._result = self._adapt(self.controller, state, stop, min(step, self.longest))
-        except Exception as error:  # raised through PETSc, it would come with a stack trace
+        except BaseException as error:  # raised through PETSc, it would come with a stack trace
             self._failure = error
             return
         self.ts.setTime(self._result.time)

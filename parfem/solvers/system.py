@@ -94,6 +94,8 @@ class System:
         self._product = self.space.wrap()
         self._residual = np.zeros(self.space.halo.size)
         self._known: tuple[float, Array, list[Array], list[float]] | None = None
+        # Called by all ranks together, and often. It may raise to abandon the solve.
+        self.pause: Callable[[], None] = lambda: None
         self.revision = 0  # counts the changes to the stored matrices
 
     def _sorted(self, integrals: list[ufl.Integral], lumped: bool) -> dict[tuple, list]:
@@ -166,7 +168,7 @@ class System:
         return linearized
 
     def take_changes(self) -> bool:
-        """Catch up with constants and functions that the user has changed; whether there were any."""
+        """Catch up with the data that the user has changed; whether there were any."""
         self._known = None
         if not anywhere(self.comm, self._watch.changed()):
             return False
@@ -199,16 +201,19 @@ class System:
         for array, values in zip(state, self._at(time)[1], strict=False):
             array[self.prescribed] = values
 
-    def load(self, time: float, state: Sequence[Array], ghosts: bool = False) -> None:
+    def load(
+        self, time: float, state: Iterable[Array], ghosts: bool = False, prescribe: bool = True
+    ) -> None:
         """Put the time and U, U', ... into the form's functions."""
         for unknown, array in zip(self.unknowns, state, strict=False):
             unknown.array[: self.size] = array
-        self.prescribe(time, [unknown.array for unknown in self.unknowns])
+        self.prescribe(time, [unknown.array for unknown in self.unknowns if prescribe])
         for unknown in self.unknowns if ghosts else self._read_by_rest:
             unknown.update_ghosts()
 
     def residual(self) -> Array:
         """The residual of what was loaded. In prescribed rows it is the reaction."""
+        self.pause()
         loads, _, factors = self._at(float(self.time))
         residual = self._residual[: self.size]
         residual[:] = loads

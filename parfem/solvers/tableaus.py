@@ -29,7 +29,7 @@ class Tableau:
         return any(row[0] for row in self.rows)
 
     def amplification(self, z: complex) -> complex:
-        """What a step multiplies the solution of u' = lambda u by, for z = lambda times the step."""
+        """What a step multiplies the solution of u' = lambda u by, for z = lambda * step."""
         stages = [1 + 0 * z]
         for row in self.rows:
             known = sum(a * stage for a, stage in zip(row, stages, strict=True))

@@ -1,0 +1,7 @@
+"""`python -m parfem`."""
+
+import sys
+
+from parfem.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,122 @@
+"""What `parfem check` tells of a case, which it does not solve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from mpi4py import MPI
+
+from parfem.case import run_solve
+from parfem.case.geometry import build_mesh
+from parfem.case.load import Case
+from parfem.case.model import Model, build_model
+from parfem.case.run_record import check_outputs
+from parfem.case.size import estimate_size
+from parfem.case.weak_text import weak_form_lines
+from parfem.parallel.errors import SolverError
+from parfem.solvers.dynamics import Dynamics
+from parfem.solvers.newton import Newton
+from parfem.solvers.spectrum import Spectrum, stable_step, steady_extremes
+from parfem.solvers.state import State
+from parfem.solvers.system import System
+from parfem.solvers.tableaus import TABLEAUS
+
+_ORDERS = ("no time derivative", "first order in time", "second order in time")
+
+
+def check_case(case: Case, comm: MPI.Comm) -> Iterator[str]:
+    """The lines of the report. Collective."""
+    mesh = build_mesh(case, comm)
+    model = build_model(case, mesh)
+    check_outputs(model)
+    run_solve.set_initial_values(model)
+    yield f"mesh: {mesh.total_cells:,} {mesh.cell_type} cells of order {mesh.order} in {mesh.gdim}D"
+    for name, field in case.fields.items():
+        count, order = model.fields[name].space.dim(), _ORDERS[model.time_orders[name]]
+        yield f"field {name}: {field.family} of degree {field.degree}, {count:,} unknowns, {order}"
+    yield "weak form, with test(u) the test function of u:"
+    yield from (f"  {line}" for line in weak_form_lines(model))
+    yield "boundaries:"
+    yield from (f"  {line}" for line in model.boundary_lines())
+    try:
+        yield from _transient_lines(model) if case.time else _steady_lines(model)
+    except SolverError as failure:
+        yield f"solver: at the initial values, setting it up {failure}"
+    for name, number in model.peclet().items():
+        yield f"cell Peclet number of {name}: {number:.3g}"
+    model.warn_of_oscillations()
+
+
+def _solver_lines(model: Model, system: System, newton: Newton) -> Iterator[str]:
+    assert newton.linear is not None
+    case, mesh, equations = model.case, model.mesh, newton.equations
+    prescribed = mesh.comm.allreduce(len(system.prescribed))
+    entries = mesh.comm.allreduce(len(equations.matrix.pattern.indices))
+    yield f"size: {system.space.dim():,} unknowns, {prescribed:,} of them prescribed; {entries:,} matrix entries"
+    kind = "one linear solve" if equations.jacobian.is_stored else "Newton's method"
+    yield f"solver: {kind}, by {newton.linear.choice.name}"
+    if equations.null_space:
+        yield f"null space: {len(equations.null_space.modes)} free mode(s); the mean is set to zero"
+    size = estimate_size(case, mesh.cell_type, mesh.gdim, mesh.total_cells)
+    yield f"memory: about {size.bytes / 1e6:,.0f} MB on all ranks together, besides Python and the preconditioner"
+
+
+def _steady_lines(model: Model) -> Iterator[str]:
+    problem = run_solve.steady_problem(model)
+    stage = problem.stage()
+    problem.newton.prepare(stage, np.zeros(problem.system.size))
+    yield from _solver_lines(model, problem.system, problem.newton)
+    least, greatest = steady_extremes(problem.newton, stage)
+    yield f"eigenvalues of M^-1 K, by magnitude: from {_number(least)} to {_number(greatest)}"
+
+
+def _transient_lines(model: Model) -> Iterator[str]:
+    time, solver = model.case.time, model.case.solver
+    assert time is not None
+    system = run_solve.transient_system(model, time)
+    span = time.end - time.start
+    step = span / time.steps if time.steps else time.step or span / 100
+    if time.method == "space-time":
+        levels = len(run_solve.space_time(model, time, system).basis.times)
+        yield f"time: space-time of degree {time.degree}, {levels} levels in one system"
+        dynamics = Dynamics(system, solver.tolerance, solver.petsc, explicit=False)
+        state = State(time.start, [model.u.array[: system.size].copy(), np.zeros(system.size)])
+    else:
+        evolution = run_solve.evolution(model, time, system)
+        steps = f"adaptive to {time.tolerance:g}" if time.adaptive else f"steps of {step:.6g}"
+        yield f"time: {time.start:g} to {time.end:g} by {evolution.method}, {steps}, {time.mass} mass"
+        dynamics, state = evolution.dynamics, evolution.state
+    known = dynamics.state_part(state.values)
+    equations = dynamics.rate_equations if dynamics.explicit else dynamics.implicit_equations
+    dynamics.solver.prepare(equations(time.start, known, step), np.zeros(system.size))
+    yield from _solver_lines(model, system, dynamics.solver)
+    if not system.order:
+        return
+    spectrum = Spectrum(dynamics, state, step)
+    slowest = _least(spectrum.slowest(span))
+    if not dynamics.has_rates_of_its_own(state, step):
+        yield f"eigenvalues: from {_number(_as_stiffness(slowest, system))}; a constraint rules out explicit steps"
+        return
+    fastest = spectrum.fastest()
+    if not len(fastest):
+        return
+    ends = [_number(_as_stiffness(s, system)) for s in (slowest, fastest[abs(fastest).argmax()])]
+    yield f"eigenvalues of M^-1 K, by magnitude: from {ends[0]} to {ends[1]}"
+    limits = {name: stable_step(t, fastest, span) for name, t in TABLEAUS.items() if not t.diagonal}
+    yield "largest stable explicit step: " + ", ".join(f"{n} {v:.6g}" for n, v in limits.items())
+    if not time.adaptive and step > limits.get(time.method, np.inf) and not time.allow_unstable:
+        with run_solve.blaming(model.case, "time", "step"):
+            evolution.begin()
+
+
+def _least(values: np.ndarray) -> complex:
+    return values[abs(values).argmin()] if len(values) else np.nan
+
+
+def _as_stiffness(rate: complex, system: System) -> complex:
+    """Solutions go as exp(rate t), so K = -rate M, or -rate^2 M in second order."""
+    return -(rate**system.order)
+
+
+def _number(value: complex) -> str:
+    is_real = abs(value.imag) <= 1e-8 * abs(value)
+    return f"{value.real:.6g}" if is_real else f"{value.real:.6g} ± {abs(value.imag):.6g}i"

@@ -1,0 +1,73 @@
+"""`parfem run CASE`."""
+
+import argparse
+import itertools
+import logging
+import re
+import signal
+from pathlib import Path
+
+from parfem.cli.cases import add_case_arguments, examples_folder, read_case
+from parfem.cli.progress import ProgressDisplay
+
+STOPPED_EARLY = 75
+_HOW_TO_GO_ON = """
+That was the bundled example: two species that react in a stirred disc. To go on:
+  paraview {output}/solution.xdmf     look at it, or draw it with: parfem plot {output}
+  parfem new                          list the examples, to start a case of your own
+  parfem --help                       list the commands"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser, optional=True)
+    add = parser.add_argument
+    add("--output", type=Path, metavar="DIR", help="the output folder (default: CASE-STEM.out)")
+    add("--resume", action="store_true", help="go on from the folder's checkpoint, if it has one")
+    add("--overwrite", action="store_true", help="replace the folder's results")
+    add("--max-steps", type=_count, metavar="N", help="stop with a checkpoint after N more steps")
+    add("--walltime", type=_seconds, metavar="HH:MM:SS", help="stop with a checkpoint by then")
+    add("--quiet", action="store_true", help="print only notices, warnings and errors")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is no count of steps")
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+):(\d+(?:\.\d*)?)", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"write {text!r} as HH:MM:SS or DAYS-HH:MM:SS")
+    return sum(
+        float(n or 0) * unit for n, unit in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from mpi4py import MPI
+
+    from parfem.case.run import Request, default_output, run_case
+    from parfem.case.run_stop import signals_noted
+
+    comm = MPI.COMM_WORLD
+    is_example = arguments.case is None
+    if is_example:
+        arguments.case = examples_folder() / "reaction.toml"
+    output = arguments.output or Path(default_output(arguments.case))
+    if is_example and not (arguments.output or arguments.resume or arguments.overwrite):
+        names = itertools.chain([output], (Path(f"reaction-{n}.out") for n in itertools.count(2)))
+        output = comm.bcast(next(name for name in names if not name.exists()))
+    with signals_noted(), ProgressDisplay(comm.rank == 0, arguments.quiet) as progress:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
+        flags = (arguments.resume, arguments.overwrite, arguments.max_steps, arguments.walltime)
+        request = Request(output, *flags, began=arguments.began, progress=progress)
+        summary = run_case(read_case(arguments), request, comm)
+    # All is saved, and a late signal must not turn the exit status into that of a kill.
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    if summary["status"] != "finished":
+        return STOPPED_EARLY
+    if is_example and comm.rank == 0:
+        logging.getLogger("parfem").info("%s", _HOW_TO_GO_ON.format(output=output))
+    return 0
