@@ -25,10 +25,15 @@ NOISE = re.compile(
 )
 
 
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def is_crowded(ranks: int) -> bool:
+    """Whether the ranks will share cores. One that spins while it waits then slows all tenfold."""
+    cores = os.cpu_count() or 1
+    if sys.platform != "linux":
+        return ranks > cores
+    others = 0
+    with contextlib.suppress(OSError), open("/proc/loadavg") as load:
+        others = int(load.read().split()[3].partition("/")[0]) - 1
+    return ranks > min(len(os.sched_getaffinity(0)), cores - others)
 
 
 def mpi_environment(ranks: int) -> dict[str, str]:
@@ -48,7 +53,7 @@ def mpi_environment(ranks: int) -> dict[str, str]:
         # With binding, two runs side by side would both sit on the first cores.
         defaults["OMPI_MCA_hwloc_base_binding_policy"] = "none"
         defaults["PRTE_MCA_hwloc_default_binding_policy"] = "none"
-        defaults["OMPI_MCA_mpi_yield_when_idle"] = str(int(ranks > core_count()))
+        defaults["OMPI_MCA_mpi_yield_when_idle"] = str(int(is_crowded(ranks)))
     if os.isatty(2):
         defaults["PARFEM_TERMINAL"] = str(os.get_terminal_size(2).columns or 80)
     return {**defaults, **os.environ}
