@@ -14,7 +14,7 @@ from parfem.fem.assemble import CompiledIntegral, VectorAssembler
 from parfem.fem.boundary import DirichletBC
 from parfem.fem.constant import Constant
 from parfem.fem.function import Function
-from parfem.fem.lowering import refresh_ghosts
+from parfem.fem.lowering import components_of, refresh_ghosts
 from parfem.fem.space import FunctionSpace
 from parfem.kernels.kernel import Entities
 from parfem.mesh.parts import KINDS
@@ -27,6 +27,8 @@ Expr = Any  # UFL attaches its operators at run time, unseen by type checkers
 # A linear element on an interval has the squared error h^2 |f|^2 / 12. The cell's residual and the
 # jumps at its ends each see that error, so each gets half.
 _SHARE = 1 / 24
+# Boundary values of half a sine wave over a length h spread with the energy pi |g|^2 / h.
+_BUMP = math.pi
 _INSET = 1e-6  # of the node spacing: how far inside its cell a flux on a facet is decided
 
 
@@ -54,8 +56,8 @@ def estimate(
 ) -> Estimate:
     """Estimate the error of u, which solves the steady problem `form == 0`. Collective.
 
-    It counts the equation's residual in the cells, the jumps of the flux between them, and the
-    flux's misfit on the boundary wherever `bcs` prescribe no value.
+    It counts the equation's residual in the cells, the jumps of the flux between them, and on the
+    boundary the misfit of the value where `bcs` prescribe one, and that of the flux elsewhere.
     """
     bcs = [bcs] if isinstance(bcs, DirichletBC) else list(bcs or ())
     parts = ResidualParts(form, u)
@@ -99,6 +101,7 @@ class _Integrals:
         self._add_cells()
         self._add_facets("exterior_facet")
         self._add_facets("interior_facet")
+        self._add_values()
         return np.hsplit(self._out[self._space.dofmap[: self._mesh.owned_cells]], 2)
 
     def _compiled(self, integrand: Expr, measure: ufl.Measure) -> list[CompiledIntegral]:
@@ -129,7 +132,34 @@ class _Integrals:
             where(switches[row], self._facet_error(kind, row, switches))
             for row in self._parts.components
         )
-        measure = (mesh.ds if kind == "exterior_facet" else mesh.dS)(degree=self._degree)
+        self._add_switched(kind, integrand, switches, applies)
+
+    def _add_values(self) -> None:
+        """What the elements miss of the prescribed values between the nodes."""
+        mesh, energy, u = self._mesh, self._energy, components_of(self._parts.u)
+        open_facets = [mesh.piece.exterior.copy() for _ in u]
+        applies, misfits = [], []
+        for bc in reversed(self._bcs):
+            facets = mesh.select(mesh.tdim - 1, bc.where, KINDS[1:])
+            values = [] if bc.expression is None else components_of(bc.expression)
+            for index, row in enumerate(bc.space.component_indices):
+                if values and ufl.domain.extract_domains(values[index % len(values)]):
+                    applies.append(facets & open_facets[row])
+                    square = (u[row] - values[index % len(values)]) ** 2 * self._tests[row]
+                    misfits.append(_BUMP * energy.spacing * energy.stiffness[row] * square)
+                open_facets[row] &= ~facets
+        if misfits and mesh.tdim > 1:
+            switches = Constant(mesh, np.zeros(len(applies)))
+            integrand = sum(where(switches[k], misfit) for k, misfit in enumerate(misfits))
+            self._add_switched("exterior_facet", integrand, switches, applies)
+
+    def _add_switched(
+        self, kind: str, integrand: Expr, switches: Constant, applies: list[NDArray]
+    ) -> None:
+        """Switch k is on for the facets that `applies[k]` marks by [cell][local facet]."""
+        measure = (self._mesh.ds if kind == "exterior_facet" else self._mesh.dS)(
+            degree=self._degree
+        )
         for integral in self._compiled(integrand, measure):
             entities = integral.entities
             assert entities.cells is not None

@@ -69,6 +69,16 @@ def test_a_small_field_counts_as_much_as_a_large_one(comm):
     assert estimate(form, u, DirichletBC(space, 0)).relative == pytest.approx(alone.relative)
 
 
+def test_boundary_values_that_vanish_at_every_node_are_not_missed(comm):
+    mesh = grid_mesh([4, 4], comm=comm)
+    u, x = Function(FunctionSpace(mesh)), ufl.SpatialCoordinate(mesh)
+    form = dot(grad(u), grad(ufl.TestFunction(u.space))) * dx
+    wave, flat = (DirichletBC(u.space, g, "ymin") for g in (ufl.sin(4 * math.pi * x[0]), 0))
+    # The solution is close to sin(4 pi x) exp(-4 pi y), whose energy is 2 pi.
+    assert 0.5 < estimate(form, u, wave).total / math.sqrt(2 * math.pi) < 2
+    assert estimate(form, u, [wave, flat]).total == 0
+
+
 def stokes(mesh, scale):
     space = MixedSpace(FunctionSpace(mesh, "P", 2, (2,)), FunctionSpace(mesh))
     w, (x, y) = Function(space), ufl.SpatialCoordinate(mesh)
