@@ -1,7 +1,7 @@
 """Write one file from all ranks: rank 0 lays it out, then each rank fills in its blocks.
 
 The space is reserved first, and the file gets its name only when it is whole. So a full disk shows
-before any collective write begins, and no reader ever meets a file that is being written.
+before any rank begins to write, and no reader ever meets a file that is being written.
 """
 
 import ctypes
@@ -28,8 +28,7 @@ _GATHERED_BYTES = 1 << 18  # a file this small takes less time to write than MPI
 _SYNCS_AT_ONCE = 32
 _STREAM_TAG = 21
 _STREAM_BYTES = 1 << 23
-_COLLECTIVE_BYTES = 1 << 28  # MPI's counts are 32-bit
-_AGGREGATOR_BYTES = 1 << 22
+_MPI_IO_BYTES = 1 << 28  # MPI's counts are 32-bit
 _LONGEST_MPI_PATH = 220  # Open MPI appends to the name in a buffer of 256 bytes
 
 Block = tuple[int, NDArray]
@@ -73,10 +72,7 @@ def write_blocks(
     streamed: bool = False,
     durable: bool = False,
 ) -> None:
-    """Write the file, through MPI-IO or `streamed` through rank 0. Collective.
-
-    Every rank gives the same number of blocks, any of which may be empty.
-    """
+    """Write the file, through MPI-IO or `streamed` through rank 0. Collective."""
     parts = [(offset, _bytes_of(values)) for offset, values in blocks]
     if comm.size > 1 and skeleton.size > _GATHERED_BYTES:
         _write_spread(comm, path, skeleton, parts, streamed, durable)
@@ -216,25 +212,29 @@ def _raise_first(comm: MPI.Comm, failures: list[Exception]) -> None:
 
 
 def _write_together(comm: MPI.Comm, draft: Path, path: Path, parts: list[Block]) -> None:
-    longest = np.array([len(content) for _, content in parts], dtype=np.int64)
-    comm.Allreduce(MPI.IN_PLACE, longest, op=MPI.MAX)
+    """Each block is one stretch of the file, so the ranks need not trade data to write it.
+
+    Write_at_all would: when a write fails in it, Open MPI leaves the other ranks waiting.
+    """
     failures: list[Exception] = []
-    hints = MPI.Info.Create()
-    hints.Set("cb_buffer_size", str(_AGGREGATOR_BYTES))
     with _noting(failures, path):
-        file = MPI.File.Open(MPI.Intracomm(comm), str(draft), MPI.MODE_RDWR, hints)
-    hints.Free()
+        file = MPI.File.Open(MPI.Intracomm(comm), str(draft), MPI.MODE_WRONLY)
     _raise_first(comm, failures)
-    for (offset, content), length in zip(parts, longest.tolist(), strict=True):
-        for begin in range(0, length, _COLLECTIVE_BYTES):
-            with _noting(failures, path):
-                file.Write_at_all(offset + begin, content[begin : begin + _COLLECTIVE_BYTES])
+    with _noting(failures, path):
+        for offset, content in _in_pieces(parts, _MPI_IO_BYTES):
+            file.Write_at(offset, content)
     with _noting(failures, path):
         file.Close()
-    comm.Barrier()
-    with _noting(failures, path):
-        _check_ends(draft, parts)
+        _check_ends(draft, _in_pieces(parts, _MPI_IO_BYTES))
     _raise_first(comm, failures)
+
+
+def _in_pieces(parts: list[Block], size: int) -> list[Block]:
+    return [
+        (offset + begin, content[begin : begin + size])
+        for offset, content in parts
+        for begin in range(0, len(content), size)
+    ]
 
 
 def _check_ends(draft: Path, parts: list[Block]) -> None:
@@ -248,11 +248,7 @@ def _check_ends(draft: Path, parts: list[Block]) -> None:
 
 def _stream(comm: MPI.Comm, draft: Path, path: Path, parts: list[Block]) -> None:
     comm = private_comm(comm)
-    pieces = [
-        (offset + begin, content[begin : begin + _STREAM_BYTES])
-        for offset, content in parts
-        for begin in range(0, len(content), _STREAM_BYTES)
-    ]
+    pieces = _in_pieces(parts, _STREAM_BYTES)
     failures: list[Exception] = []
     if comm.rank > 0:
         comm.recv(source=0, tag=_STREAM_TAG)  # wait to be asked, so that nothing piles up there

@@ -105,12 +105,18 @@ class Grid:
 
     def _inverted(self, cells: slice) -> NDArray[np.bool_]:
         piece = self.mesh.piece
-        nodes = piece.nodes[piece.cell_nodes[cells]]
+        nodes = piece.cell_nodes[cells].T
         if piece.tdim < piece.gdim:
-            return np.zeros(len(nodes), dtype=bool)
+            return np.zeros(nodes.shape[1], dtype=bool)
         middle = corner_points(piece.cell_type).mean(axis=0)[None]
         slopes = shape_functions(piece.cell_type, piece.order, middle)[1:, 0]
-        return np.linalg.det(slopes @ nodes) < 0
+        a = [slopes @ along[nodes] for along in piece.nodes.T]  # [axis][direction][cell]
+        if piece.tdim == 1:
+            return a[0][0] < 0
+        if piece.tdim == 2:
+            return a[0][0] * a[1][1] < a[0][1] * a[1][0]
+        minors = [a[1][k - 2] * a[2][k - 1] - a[1][k - 1] * a[2][k - 2] for k in range(3)]
+        return (a[0] * minors).sum(axis=0) < 0
 
 
 def _wraps(mesh: Mesh) -> bool:

@@ -14,6 +14,8 @@ from parfem.fem.function import Function
 from parfem.fem.space import FunctionSpace, MixedSpace, VectorFunctionSpace
 from parfem.mesh.grid import grid_mesh
 from parfem.mesh.mesh import Mesh
+from parfem.mesh.refine import refine
+from parfem.mesh.round import round_mesh
 from parfem.output.checkpoint import Checkpoints
 from parfem.parallel.agreement import on_root
 from parfem.parallel.errors import InputError
@@ -69,6 +71,19 @@ def test_the_file_is_the_same_from_any_number_of_ranks(comm, shared_path, cells,
         assert sum(dataset.size for dataset in second["arrays/0"].values()) == unknowns
         for name in ("arrays/0/0", "arrays/1/1"):
             assert (first[name][()] == second[name][()]).all()
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_refined_curved_mesh_is_the_same_on_any_number_of_ranks(comm, shared_path, local):
+    def disc(comm):
+        mesh = round_mesh(2, 1.0, 0.5, comm=comm, order=2)
+        return refine(mesh, mesh.piece.cell_ids[: mesh.owned_cells] % 3 == 0 if local else None)
+
+    if comm.rank == 0:
+        alone, values = flow(shared_path, disc(MPI.COMM_SELF), 3)
+        alone.save({"U": values}, {})
+    checkpoints, values = flow(shared_path, disc(comm), 3)
+    np.testing.assert_allclose(checkpoints.load()[0]["U"], values, atol=1e-14)
 
 
 def test_format_1_stays_readable(comm, shared_path):

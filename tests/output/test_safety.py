@@ -149,9 +149,7 @@ def route(request, monkeypatch):
     monkeypatch.setattr(hdf5, "_h5py_is_parallel", lambda: request.param != "streamed")
     if request.param != "gathered":
         monkeypatch.setattr(blocks, "_GATHERED_BYTES", 0)
-        monkeypatch.setattr(
-            blocks, "_COLLECTIVE_BYTES", 24 if "rows" in request.node.name else 4096
-        )
+        monkeypatch.setattr(blocks, "_MPI_IO_BYTES", 40)
         monkeypatch.setattr(blocks, "_STREAM_BYTES", 24)
 
 
@@ -202,6 +200,19 @@ def test_a_write_that_fails_midway_leaves_no_rank_waiting(comm, shared_path, rou
     with pytest.raises(OutputError, match="Input/output error"):
         TimeSeries(shared_path / "s.xdmf").write(0, Function(FunctionSpace(grid_mesh(9))))
     assert on_root(comm, lambda: list(shared_path.glob("*/*"))) == []
+
+
+@pytest.mark.parallel
+def test_a_disk_that_fails_under_mpi_io_leaves_no_rank_waiting(comm, shared_path, monkeypatch):
+    """The file is large enough for a collective write to take several rounds."""
+    size, lay_out = 12 << 20, blocks._lay_out
+    skeleton = blocks.Skeleton(comm.size * size, (), (0,))
+    draft = on_root(comm, lambda: lay_out(shared_path / "a", skeleton))
+    monkeypatch.setattr(blocks, "_lay_out", lambda *_: draft)
+    block = comm.rank * size, np.ones(size, dtype=np.uint8)
+    with pytest.raises(OutputError, match="cannot write"), files_limited_to(1 << 20):
+        blocks.write_blocks(comm, shared_path / "a", skeleton, [block])
+    assert on_root(comm, lambda: list(shared_path.iterdir())) == []
 
 
 def test_a_viewer_and_a_run_never_disturb_each_other(tmp_path):

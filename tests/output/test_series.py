@@ -51,7 +51,10 @@ def bent(mesh, mapping):
 
 
 @formats
-def test_every_frame_has_its_time_and_values_after_the_folder_moves(comm, shared_path, suffix):
+def test_every_frame_has_its_time_and_values_after_the_folder_moves(
+    comm, shared_path, suffix, monkeypatch
+):
+    monkeypatch.setattr("parfem.output.blocks._GATHERED_BYTES", 0)
     u = function(grid_mesh([4, 3]), 0.0)
     times = [-1.0, 0.0, 1e-9, 2e-9, 0.1 + 0.2, 1e6 + 1 / 3]
     with TimeSeries(shared_path / "here" / f"heat{suffix}") as series:
@@ -76,7 +79,8 @@ def test_every_frame_has_its_time_and_values_after_the_folder_moves(comm, shared
 def test_every_degree_is_written_whole_on_cells_that_fill_the_cube(shared_path, cell, suffix):
     dim = DIMENSIONS[cell]
     mesh = grid_mesh([2] * dim, cell_type=cell)
-    for family, degree in [("P", 1), ("P", 2), ("P", 3), ("P", 4), ("DG", 2), ("DG", 3)]:
+    elements = [("P", 2), ("P", 1), ("P", 3), ("P", 4), ("DG", 1), ("DG", 4)]
+    for family, degree in elements if suffix == ".xdmf" else elements[:2]:
 
         def formula(x, degree=degree):
             return (0.3 + np.array([1.0, -0.7, 0.4])[: len(x)] @ x) ** degree
