@@ -1,7 +1,9 @@
 """Load numpy, MPI, PETSc and h5py, and refuse a combination that would crash or mislead."""
 
+import atexit
 import contextlib
 import ctypes
+import gc
 import importlib
 import io
 import os
@@ -121,6 +123,13 @@ def start_petsc(arguments: Sequence[str]) -> None:
             f"PETSc did not start with the options '{' '.join(arguments)}' (its error "
             f"{error.ierr}). Check them, any file they name, and PETSC_OPTIONS."
         ) from error
+    atexit.register(_end_petsc, petsc)
+
+
+def _end_petsc(petsc: ModuleType) -> None:
+    """petsc4py would do this after Python has ended, and crash on objects with Python callbacks."""
+    gc.collect()
+    petsc._finalize()
 
 
 def load_h5py() -> ModuleType:

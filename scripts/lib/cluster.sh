@@ -77,6 +77,7 @@ start_cluster() {
     trap 'exit 130' INT TERM
     unset "${!SLURM_@}" "${!SBATCH_@}" "${!SQUEUE_@}" "${!SCANCEL_@}"
     export SLURM_CONF=$scratch/slurm.conf OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    export OMPI_MCA_mpi_yield_when_idle=1 # the daemons share the cores
     chmod 755 "$scratch"
     mkdir "$scratch/state" "$scratch/spool"
     (umask 077 && head -c 128 /dev/urandom >"$scratch/munge.key")

@@ -15,6 +15,20 @@ except InputError as error:
     print(error, flush=True)
     sys.exit(2)
 """
+STOP_IN_A_STEP = """
+import itertools, signal, sys
+from parfem.cli.doctor import check_installation
+check_installation()
+from parfem.case.run_stop import Limits
+from parfem.cli.main import main
+calls, check = itertools.count(), Limits.check_signals
+def signal_once(limits):
+    if next(calls) == 20:
+        signal.raise_signal(signal.SIGUSR1)
+    check(limits)
+Limits.check_signals = signal_once
+sys.exit(main())
+"""
 REPORT = "import sys; from parfem.cli.doctor import report; sys.exit(report())"
 
 
@@ -53,6 +67,18 @@ def test_a_sound_installation_starts_petsc_with_its_options(launch):
     unset = {"H5PY_ALWAYS_USE_MPI": None, "OMP_NUM_THREADS": None}
     done = launch(3, "-c", START + show, "-pc_type", "sor", env=unset)
     assert (done.returncode, done.stdout) == (0, "3 sor 1 1\n"), done.stderr
+
+
+def test_a_stop_from_inside_a_petsc_callback_ends_cleanly(alone, tmp_path):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        'mesh = { shape = "interval", cells = 4 }\n'
+        'fields.u.equation = "dt(u) = 1 - u^3"\n'
+        'time = { end = 1, steps = 100, method = "backward-euler" }\n'
+    )
+    done = alone(STOP_IN_A_STEP, case, "--quiet", "--output", tmp_path / "out")
+    assert done.returncode == 75, done.stderr
+    assert "leaked" not in done.stderr
 
 
 def test_importing_the_checks_loads_none_of_what_they_check(alone):
