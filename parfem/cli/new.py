@@ -2,7 +2,7 @@
 
 import argparse
 import difflib
-import tomllib
+import re
 from pathlib import Path
 
 from parfem.cli.cases import examples_folder
@@ -24,26 +24,34 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _examples() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(examples_folder().glob("*.toml"))}
+    """The case files, and then the Python programs."""
+    folder = examples_folder()
+    return {path.stem: path for kind in ("*.toml", "*.py") for path in sorted(folder.glob(kind))}
 
 
 def _list() -> None:
-    print("`parfem new NAME` writes NAME.toml, with its mesh and tables, into this folder:")
-    for name, path in _examples().items():
-        print(f"  {name:20}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+    print("`parfem new NAME` writes an example, with its mesh and tables, into this folder:")
+    for path in _examples().values():
+        name = path.name.removesuffix(".toml")
+        description = path.read_text("utf-8").splitlines()[0].strip('#" ')
+        print(f"  {name:18}{description}")
+
+
+def _inputs(example: Path) -> list[str]:
+    """The bundled meshes and tables that an example names."""
+    quoted = re.findall(r'"([\w/-]+\.\w+)"', example.read_text("utf-8"))
+    return [name for name in quoted if (example.parent / name).is_file()]
 
 
 def _write(name: str) -> None:
-    examples, name = _examples(), name.removesuffix(".toml")
+    examples, name = _examples(), name.removesuffix(".toml").removesuffix(".py")
     if name not in examples:
         near = difflib.get_close_matches(name, examples, n=1)
         advice = f"did you mean {near[0]}?" if near else f"there are {', '.join(examples)}"
         raise InputError(f"no example is called {name!r}; {advice}")
-    document = tomllib.loads(examples[name].read_text("utf-8"))
-    inputs = [document["mesh"].get("file"), *document.get("tables", {}).values()]
-    contents = {
-        Path(f): (examples_folder() / f).read_bytes() for f in (f"{name}.toml", *inputs) if f
-    }
+    example = examples[name]
+    files = [example.name, *_inputs(example)]
+    contents = {Path(file): (example.parent / file).read_bytes() for file in files}
     try:
         for path, content in contents.items():
             if path.exists() and path.read_bytes() != content:
@@ -53,4 +61,5 @@ def _write(name: str) -> None:
             path.write_bytes(content)
     except OSError as error:
         raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
-    print(f"wrote {', '.join(map(str, contents))}; run it with: parfem {name}.toml")
+    program = "python" if example.suffix == ".py" else "parfem"
+    print(f"wrote {', '.join(files)}; run it with: {program} {example.name}")
