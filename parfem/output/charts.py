@@ -108,15 +108,14 @@ def _value_table(names: list[str], values: dict[str, float]) -> Figure:
     return figure
 
 
-def step_picture(times: NDArray, steps: NDArray) -> Figure:
+def step_picture(times: NDArray, steps: NDArray, label: str) -> Figure:
     figure = new_figure(7, 3.6)
     axes = figure.add_subplot()
-    _draw_history(axes, times, steps, "step size")
+    _draw_history(axes, times, steps, label)
     if steps.max() > 30 * steps.min() > 0:
         axes.set(yscale="log", ylim=(steps.min() / 1.5, steps.max() * 1.5))
     else:
         axes.set_ylim(widened(0, 1.1 * steps.max()))
-    axes.set_title(f"{len(steps):,} steps")
     return figure
 
 

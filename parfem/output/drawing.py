@@ -17,6 +17,8 @@ from mpl_toolkits.mplot3d import proj3d
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from numpy.typing import NDArray
 
+NOT_FINITE = "magenta"
+DARKEST = 0.68  # the share of its colour that a surface keeps in the shade
 _LEAST_MINORITY = 0.05  # a smaller share of the other sign is an undershoot, not signed data
 _MOST_STRETCH = 25  # a domain more slender than this is not drawn to scale
 _SLENDER = 0.3  # a lower view has no room for a colour bar at its side
@@ -26,6 +28,10 @@ _HUGE = 1e300  # matplotlib's ticks overflow beyond it
 def text(words: str) -> str:
     """A user's words, which matplotlib must not take for mathematics."""
     return words.replace("$", r"\$")
+
+
+def drawable(values: NDArray) -> NDArray:
+    return np.ma.masked_where(~(np.abs(values) < _HUGE), values)
 
 
 def finite_range(values: NDArray) -> tuple[float, float]:
@@ -49,7 +55,7 @@ def colour_scale(low: float, high: float) -> ScalarMappable:
     reach, name = max(-low, high), "viridis"
     if min(-low, high) > _LEAST_MINORITY * reach:
         low, high, name = -reach, reach, "coolwarm"
-    return ScalarMappable(Normalize(low, high), colormaps[name].with_extremes(bad="magenta"))
+    return ScalarMappable(Normalize(low, high), colormaps[name].with_extremes(bad=NOT_FINITE))
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -144,7 +150,7 @@ def lit(colours: NDArray, normals: NDArray) -> NDArray:
     lengths = np.linalg.norm(normals, axis=-1) * np.linalg.norm(light)
     facing = np.abs(normals @ light) / np.where(lengths > 0, lengths, 1)
     shaded = colours.copy()
-    shaded[..., :3] *= (0.68 + 0.32 * facing).reshape(-1, *[1] * (colours.ndim - 1))
+    shaded[..., :3] *= (DARKEST + (1 - DARKEST) * facing).reshape(-1, *[1] * (colours.ndim - 1))
     return shaded
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from PIL import Image
 
-from parfem.output.drawing import add_colour_bar, new_panels, text
+from parfem.output.drawing import DARKEST, NOT_FINITE, add_colour_bar, new_panels, text
 from parfem.output.scenes import Curve, Scene
 from parfem.output.stored import StoredFrame
 
@@ -60,6 +61,21 @@ def as_png(figure: Figure) -> bytes:
     return content.getvalue()
 
 
+def _palette(scene: Scene) -> Image.Image:
+    """The 256 colours of a film: those of the scale, shaded too for a solid, and greys."""
+    if scene.scale is None:
+        colours = np.linspace(to_rgb("C0"), (1, 1, 1), 8)
+    else:
+        shades = np.linspace(DARKEST, 1, 4) if scene.box.shape[1] == 3 else np.ones(1)
+        ramp = scene.scale.get_cmap()(np.linspace(0, 1, 236 // len(shades)))[:, :3]
+        colours = np.concatenate(shades[:, None, None] * ramp)
+    greys = np.linspace((1, 1, 1), (0, 0, 0), 19)
+    table = np.round(255 * np.concatenate([greys, colours, [to_rgb(NOT_FINITE)]]))
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(table.astype(np.uint8).tobytes())
+    return palette
+
+
 def film(scene: Scene, frames: list[StoredFrame], stamp: Stamp) -> bytes:
     """A GIF in which only the field and the time change."""
     figure = side_by_side([scene], frames[-1], stamp)
@@ -69,7 +85,8 @@ def film(scene: Scene, frames: list[StoredFrame], stamp: Stamp) -> bytes:
 
     canvas.draw()  # settles the layout
     figure.set_layout_engine("none")
-    images = []
+    images, palette = [], _palette(scene)
+    dither = Image.Dither.FLOYDSTEINBERG if axes.name == "3d" else Image.Dither.NONE
     for frame in frames:
         for artist in [*axes.artists, *axes.collections, *axes.lines]:
             artist.remove()
@@ -77,7 +94,7 @@ def film(scene: Scene, frames: list[StoredFrame], stamp: Stamp) -> bytes:
         _draw(scene, axes, frame, stamp)
         canvas.draw()
         image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        images.append(image.quantize(256))
+        images.append(image.quantize(palette=palette, dither=dither))
     content = io.BytesIO()
     options = {"duration": _MILLISECONDS_PER_FRAME, "loop": 0, "optimize": False}
     images[0].save(content, "GIF", save_all=True, append_images=images[1:], **options)

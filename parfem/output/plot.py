@@ -105,13 +105,14 @@ def _table_pictures(folder: Path, summary: dict) -> Iterator[Picture]:
     names, rows = table(MONITORS)
     if rows:
         yield from (("monitors", figure) for figure in charts.monitor_pictures(names, rows))
-    steps = np.reshape([(t, v["step"]) for t, v in table(STEPS)[1] if "step" in v], (-1, 2)).T
-    # Rows that were written at frames only say nothing of the steps.
-    if not steps.size and len(rows) > max(summary.get("steps") or 0, 1):
-        times = np.array([t for t, _ in rows])
-        steps = np.array([times[1:], np.diff(times)])
-    if steps.size:
-        yield "steps", charts.step_picture(*steps)
+    steps = np.reshape([(t, v["step"]) for t, v in table(STEPS)[1] if "step" in v], (-1, 2))
+    if len(steps):
+        yield "steps", charts.step_picture(steps[:, 0], steps[:, 1], "step size")
+    elif len(rows) > max(summary.get("steps") or 0, 1):
+        # Rows may have been written at frames too, or only there; just their count can tell.
+        times, exact = np.array([t for t, _ in rows]), summary.get("steps") == len(rows) - 1
+        label = "step size" if exact else f"time between rows of {MONITORS}"
+        yield "steps", charts.step_picture(times[1:], np.diff(times), label)
 
 
 class _FramePictures:
@@ -182,7 +183,7 @@ class _FramePictures:
         body, shown = self._bodies.of(self._shown), self._shown
         components = [Quantity(name, shape, index) for index in np.ndindex(shape)]
         views: dict[str, type[Scene]] = {"": Curve if body.gdim == 1 else Scene}
-        if body.tdim == body.gdim == 2:
+        if body.tdim == body.gdim == 2 and not shown.field(name)[0]:
             views["-surface"] = Warped
         if body.tdim == 3:
             views["-slice"] = Slice

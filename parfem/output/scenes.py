@@ -14,6 +14,7 @@ from parfem.output.drawing import (
     colour_scale,
     draw_lines,
     draw_simplices,
+    drawable,
     finite_range,
     frame_axes,
     text,
@@ -124,7 +125,7 @@ class Scene:
 
     def _paint(self, axes: Any, sheet: sheets.Sheet, points: NDArray, values: NDArray) -> None:
         assert self.scale is not None
-        colours = self.scale.to_rgba(np.ma.masked_invalid(self.quantity.of(values)))
+        colours = self.scale.to_rgba(drawable(self.quantity.of(values)))
         draw_simplices(axes, points[sheet.simplices], np.asarray(colours)[sheet.simplices])
 
     def draw(self, axes: Any, frame: StoredFrame) -> None:
