@@ -1,13 +1,10 @@
-"""What a run writes as it goes: frames, monitors, its log and its summary."""
+"""What a run writes as it goes: frames, monitors and the entries of its summary."""
 
-import logging
 import platform
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from logging.handlers import MemoryHandler
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import basix
@@ -21,7 +18,7 @@ from parfem.case.model import Model
 from parfem.output.folder import OutputFolder
 from parfem.output.monitors import MonitorTable
 from parfem.output.series import TimeSeries
-from parfem.parallel.agreement import log, warn
+from parfem.parallel.agreement import warn
 from parfem.solvers.evolution import Moment
 
 
@@ -49,39 +46,6 @@ class Phases:
     def seconds(self) -> dict[str, float]:
         self.switch(self._current)
         return {**self._seconds, "total": self._since - self.began}
-
-
-class _QuietFileHandler(logging.FileHandler):
-    def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk is reported by the writers of results."""
-
-
-@contextmanager
-def kept_log() -> Iterator[Callable[[Path], None]]:
-    """Keep all messages, and give a function that sends them and all later ones to a file."""
-    handlers: list[logging.Handler] = [memory := MemoryHandler(1)]
-    if not log.hasHandlers() and logging.lastResort:
-        handlers.append(logging.lastResort)
-
-    def send_to(path: Path) -> None:
-        file = _QuietFileHandler(path, encoding="utf-8", delay=True)
-        file.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-        memory.setTarget(file)
-
-    level = log.level
-    log.setLevel(logging.INFO)
-    for handler in handlers:
-        log.addHandler(handler)
-    try:
-        yield send_to
-    finally:
-        log.setLevel(level)
-        for handler in handlers:
-            log.removeHandler(handler)
-        with suppress(OSError):
-            memory.flush()
-            if memory.target:
-                memory.target.close()
 
 
 def check_outputs(model: Model) -> None:
@@ -113,20 +77,23 @@ class Recorder:
                 MonitorTable(folder.steps, ["step"], self.comm, resume_after)
             )
         self._undefined: set[str] = set()
+        self._evaluated_at: float | None = None
 
-    def evaluate(self, moment: Moment, residual: Callable) -> None:
-        self.monitors = self.model.monitors.evaluate(residual)
+    def evaluate(self, time: float, residual: Callable) -> None:
+        """Make `monitors` those of the solution at `time`, which the model holds."""
+        if time == self._evaluated_at:
+            return
+        self.monitors, self._evaluated_at = self.model.monitors.evaluate(residual), time
         for name, value in self.monitors.items():
             if not np.isfinite(value) and name not in self._undefined:
                 self._undefined.add(name)
-                warn(self.comm, f"the monitor {name} is {value} at t = {moment.time:.6g}")
+                warn(self.comm, f"the monitor {name} is {value} at t = {time:.6g}")
 
     def record(self, moment: Moment, residual: Callable, **further: Any) -> None:
         """Write what is due of the solution that the model holds."""
         by_step = self.model.case.output.monitors == "step"
-        is_row = (moment.step is not None or not self.monitors) if by_step else False
-        if is_row or moment.is_frame:
-            self.evaluate(moment, residual)
+        if moment.is_frame or (by_step and moment.step is not None):
+            self.evaluate(moment.time, residual)
             self._rows.write(moment.time, self.monitors)
         if moment.is_frame and self.model.outputs:
             self._series.write(moment.time, {**further, **self.model.outputs})

@@ -8,7 +8,7 @@ from parfem.case.load import Case
 from parfem.case.model import Model
 from parfem.output.checkpoint import Checkpoints
 from parfem.output.folder import OutputFolder
-from parfem.parallel.agreement import on_root, warn
+from parfem.parallel.agreement import notice, on_root, warn
 from parfem.parallel.errors import InputError
 from parfem.solvers.state import State
 
@@ -63,34 +63,65 @@ class Resumption:
         arrays, scalars = state.to_storage() if state else ({}, None)
         self._checkpoints.save(arrays, {"case": self._physics, "stepping": scalars})
 
-    def load(self) -> tuple[bool, State | None]:
-        """Whether there is a checkpoint, and its state. A case that does not fit is refused."""
-        found = self._checkpoints.load()
+    def load(self) -> tuple[dict[str, Any] | None, State | None]:
+        """The summary if nothing is left to do, and else the state to go on from, if there is one.
+
+        A case that does not fit is refused.
+        """
+        found, summary = self._checkpoints.load(), self.folder.read_summary() or {}
+        finished = summary if summary.get("status") == "finished" else None
         if found is None:
-            return False, None
+            return self._without_checkpoint(summary), None
         arrays, record = found
         state = record["stepping"] and State.from_storage(arrays, record["stepping"])
         old, new, time = record["case"], self._physics, self.case.time
         changed = sorted(key for key in {*old, *new} if old.get(key) != new.get(key))
-        steps_on = state and time and time.method != "space-time"
-        if steps_on and time.end < state.time - 1e-12 * (time.end - time.start):
+        steps_on = bool(state and time and time.method != "space-time")
+        if steps_on and self._time_left(state.time) < 0:
             raise self.case.error(
                 ("time", "end"),
                 f"the run has reached t = {state.time:.9g} already; raise this, or use --overwrite",
             )
-        has_time_left = steps_on and time.end > state.time
-        refused = [key for key in changed if _under(key, _FIXED) or not has_time_left]
-        differences = "; ".join(
-            f"{key} was {old.get(key, 'not set')} and is {new.get(key, 'not set')}"
-            for key in refused or changed
-            if refused or not _under(key, _STEPPING)
-        )
-        if refused:
-            raise InputError(
-                f"{self.case.path} is not the case that {self.folder.path} holds: {differences}. "
-                "Change it back to resume, or start anew with --overwrite or another --output"
+        goes_on = steps_on and self._time_left(finished["time"] if finished else state.time) > 0
+        if finished and finished.get("reached_until") and "time.until" not in changed:
+            goes_on, changed = False, [key for key in changed if key != "time.end"]
+        starts_over = not (state or finished)
+
+        def differences(keys: list[str]) -> str:
+            return "; ".join(
+                f"{key} was {old.get(key, 'not set')} and is {new.get(key, 'not set')}"
+                for key in keys
             )
-        if differences:
-            warn(self.comm, f"the case changes at t = {state.time:.9g}: {differences}")
+
+        if refused := [k for k in changed if _under(k, _FIXED) or not (goes_on or starts_over)]:
+            raise InputError(
+                f"{self.case.path} is not the case that {self.folder.path} holds: "
+                f"{differences(refused)}. Change it back to resume, or start anew with "
+                "--overwrite or another --output"
+            )
+        if finished and not goes_on:
+            return finished, None
+        if state and (physical := [key for key in changed if not _under(key, _STEPPING)]):
+            warn(self.comm, f"the case changes at t = {state.time:.9g}: {differences(physical)}")
             state = state.restarted()
-        return True, state
+        return None, state
+
+    def _time_left(self, reached: float) -> float:
+        time = self.case.time
+        if time is None or abs(time.end - reached) <= 1e-12 * (time.end - time.start):
+            return 0.0
+        return time.end - reached
+
+    def _without_checkpoint(self, summary: dict[str, Any]) -> dict[str, Any] | None:
+        """Only a run that was killed before its first checkpoint may be replaced unasked."""
+        where = self.folder.path
+        if summary.get("status") == "finished" and not self._time_left(summary["time"]):
+            warn(self.comm, f"{where} has no checkpoint to show that it holds this very case")
+            return summary
+        if summary.get("status") == "finished" or summary.get("steps"):
+            raise InputError(
+                f"{where} holds results up to t = {summary['time']:.9g}, but its checkpoint is "
+                f"gone. Restore {self.folder.checkpoints}, or start again with --overwrite"
+            )
+        notice(self.comm, f"{where} has no checkpoint yet, so the run starts over")
+        return None

@@ -14,10 +14,14 @@ import numpy as np
 from mpi4py import MPI
 
 from parfem.parallel.agreement import on_root
+from parfem.parallel.errors import InputError
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+# Schedulers and launchers send these to a rank's compiler too, which inherits the block.
+_BLOCKED = {signal.SIGTERM, signal.SIGUSR1}
 _received: list[int] = []
-_CHECKPOINT_DUE, _STEPS_SPENT, _TIME_SPENT = 1000, 1001, 1002
+# The ranks agree on the largest code. That of a signal is _SIGNALLED plus its number.
+_CHECKPOINT_DUE, _STEPS_SPENT, _TIME_SPENT, _SIGNALLED = 1, 2, 3, 100
 # Of what remains of a SLURM job, this much is kept for the checkpoint, within these seconds.
 _RESERVE, _LEAST_RESERVE, _MOST_RESERVE = 0.05, 15.0, 300.0
 
@@ -35,14 +39,24 @@ def signals_noted() -> Iterator[None]:
             raise KeyboardInterrupt
         _received.append(number)
 
-    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, note) for number in numbers}
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handlers = {number: signal.signal(number, note) for number in _SIGNALS}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _BLOCKED)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
     try:
         yield
+    except InputError:
+        if signal.SIGINT in _received:  # a terminal interrupts the compiler too
+            raise KeyboardInterrupt from None
+        raise
     finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _BLOCKED)  # spends those that are pending
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        for number, handler in handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
         _received.clear()
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
 
 
 class Limits:
@@ -56,40 +70,44 @@ class Limits:
         max_steps: int | None,
         minutes: float,
     ) -> None:
-        self._comm, self._steps_left = comm, math.inf if max_steps is None else max_steps
+        self._comm, self._most_steps = comm, math.inf if max_steps is None else max_steps
         left = on_root(comm, _job_seconds_left)
         reserve = min(max(_RESERVE * left, _LEAST_RESERVE), _MOST_RESERVE)
         asked = math.inf if walltime is None else began + walltime
         self._deadline = min(asked, time.monotonic() + left - reserve)
         self._interval = 60 * minutes
         self._last_step = self._last_checkpoint = time.monotonic()
+        self._begun = 0  # steps
         self._code = np.zeros(1, dtype=np.int32)
 
     def _agree(self, code: int) -> int:
-        self._code[0] = 2000 + _received[-1] if _received else code
+        signals = _received or signal.sigpending() & _BLOCKED
+        self._code[0] = _SIGNALLED + max(signals) if signals else code
         self._comm.Allreduce(MPI.IN_PLACE, self._code, op=MPI.MAX)
         code = int(self._code[0])
-        if code > 2000:
-            raise Stopped(signal.Signals(code - 2000).name)
+        if code > _SIGNALLED:
+            raise Stopped(signal.Signals(code - _SIGNALLED).name)
         if code > _CHECKPOINT_DUE:
             raise Stopped("the step limit" if code == _STEPS_SPENT else "the time limit")
         return code
 
-    def check_signals(self) -> None:
+    def check(self) -> None:
         """For use inside a step: mpirun kills its ranks about a second after SIGTERM."""
-        self._agree(0)
+        self._agree(_TIME_SPENT * (self._begun > 1 and time.monotonic() > self._deadline))
 
-    def before_step(self, first: bool) -> bool:
+    def before_step(self) -> bool:
         """Raise Stopped if the next step must not begin; else say whether a checkpoint is due."""
         now = time.monotonic()
         expected, self._last_step = now - self._last_step, now
-        code = _CHECKPOINT_DUE * (not first and now - self._last_checkpoint >= self._interval)
-        if self._steps_left <= 0:
+        code = 0
+        if self._begun >= self._most_steps:
             code = _STEPS_SPENT
         # Every start takes a step, or a job that requeues itself would never end.
-        elif not first and now + 1.5 * expected > self._deadline:
+        elif self._begun and now + 1.5 * expected > self._deadline:
             code = _TIME_SPENT
-        self._steps_left -= 1
+        elif self._begun and now - self._last_checkpoint >= self._interval:
+            code = _CHECKPOINT_DUE
+        self._begun += 1
         due = self._agree(code) == _CHECKPOINT_DUE
         if due:
             self._last_checkpoint = now

@@ -30,6 +30,7 @@ COMMANDS = {
 }
 _SOLVING = ("run", "check", "verify")
 _INTERRUPTED = 130
+_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,9 +63,18 @@ def _parse(words: list[str]) -> argparse.Namespace:
     return parser.parse_args(words)
 
 
+class _Screen(logging.StreamHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A run outlives a closed terminal or pipe, since run.log has its messages too."""
+        if isinstance(sys.exc_info()[1], OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())
+        else:
+            super().handleError(record)
+
+
 def _show_messages(quiet: bool) -> None:
     """Progress goes to standard output, and notices and warnings to standard error."""
-    progress, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    progress, warnings = _Screen(sys.stdout), _Screen(sys.stderr)
     progress.addFilter(lambda record: not quiet and record.levelno < logging.WARNING)
     warnings.setLevel(logging.WARNING)
     logger = logging.getLogger("parfem")
@@ -77,6 +87,9 @@ def _show_messages(quiet: bool) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     began = time.monotonic()
+    # They stay pending until a run can answer them with a checkpoint, and are blocked again once
+    # all is saved, so that a late one cannot turn the exit status into that of a kill.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
     words, petsc = split_arguments(sys.argv[1:] if arguments is None else arguments, list(COMMANDS))
     started = False
     try:
@@ -86,12 +99,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if launcher()[2] > 0:
                 return 0  # a failure here could get rank 0 killed before it has said why
             raise
-        parsed.began = began
+        parsed.began, parsed.petsc = began, petsc
+        if parsed.command != "run":
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         _show_messages(getattr(parsed, "quiet", False) or getattr(parsed, "json", False))
         if parsed.command != "doctor":
-            if parsed.command == "run":
-                # They stay pending until the run can answer them with a checkpoint.
-                signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
             check_installation(petsc, solving=parsed.command in _SOLVING)
             from parfem.parallel.failure import failure_comm
 
@@ -99,6 +111,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return importlib.import_module(f"parfem.cli.{parsed.command}").run(parsed)
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, "--debug" in words, started)
+    finally:
+        if arguments is not None:  # the caller's process goes on
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _fail(error: BaseException, debug: bool, started: bool) -> int:

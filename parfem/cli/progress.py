@@ -2,34 +2,60 @@
 
 import logging
 import os
-import sys
 import time
+from contextlib import suppress
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
+
+from parfem.cli.environment import launcher
 
 _REDRAW_SECONDS = 0.1
 _LINE_SECONDS, _LINE_SHARE = 60.0, 0.1
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
+
+
+def _launcher_folder() -> Path | None:
+    """Where Linux shows the mpirun that started this rank, if that runs on this machine."""
+    pid = os.getppid()
+    with suppress(OSError):
+        for _ in range(2):  # MPICH has a proxy in between
+            name, _, rest = Path(f"/proc/{pid}/stat").read_text().partition("(")[2].rpartition(")")
+            if name.startswith(_LAUNCHERS):
+                return Path(f"/proc/{pid}")
+            pid = int(rest.split()[1])
+    return None
+
+
+def _columns(stream: int) -> int | None:
+    """The width of the terminal where a stream ends, which under mpirun is where mpirun's does."""
+    with suppress(OSError):
+        if not launcher()[0]:
+            return os.get_terminal_size(stream).columns or 80
+        folder = _launcher_folder()
+        name = os.readlink(folder / "fd" / str(stream)) if folder else ""
+        if name.startswith(("/dev/pts/", "/dev/tty")):
+            with open(os.open(name, os.O_WRONLY | os.O_NOCTTY), "wb") as terminal:
+                return os.get_terminal_size(terminal.fileno()).columns or 80
+    return None
 
 
 def _terminal_width() -> int | None:
-    """Under mpirun a rank's streams are no terminals, so scripts/parfem says if the user's is."""
+    """scripts/parfem filters standard error, and so says itself if that is a terminal."""
     if os.environ.get("TERM") == "dumb":
         return None
     told = os.environ.get("PARFEM_TERMINAL", "")
-    if told.isdecimal():
-        return int(told)
-    return (
-        (os.get_terminal_size(sys.stderr.fileno()).columns or 80) if sys.stderr.isatty() else None
-    )
+    return int(told) if told.isdecimal() else _columns(2)
 
 
 class ProgressDisplay(logging.Filter):
     """Call it after each step. Only the rank that is `active` shows anything."""
 
-    def __init__(self, active: bool, quiet: bool) -> None:
+    def __init__(self, active: bool, may_draw: bool) -> None:
         super().__init__()
         self._active = active
-        self._width = _terminal_width() if active and not quiet else None
+        self._width = _terminal_width() if active and may_draw else None
+        self._replaces_lines = bool(self._width and _columns(1))
         self._bar: Any = None
         self._first: tuple[float, float] | None = None
         self._drawn = 0.0
@@ -49,14 +75,15 @@ class ProgressDisplay(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         """On a terminal the bar stands for the plain lines, and makes way for other messages."""
-        if self._width and hasattr(record, "is_progress"):
-            return False
+        if hasattr(record, "is_progress"):
+            return not self._replaces_lines
         self._hide()
         return True
 
     def _hide(self) -> None:
         if self._bar:
-            self._bar.stop()
+            with suppress(OSError):
+                self._bar.stop()
             self._bar = None
 
     def __call__(self, share: float, reached: float, step: float, steps: int) -> None:
@@ -74,7 +101,8 @@ class ProgressDisplay(logging.Filter):
             self._log.info("%4.0f%%  %s", 100 * share, text, extra={"is_progress": True})
         if self._width and now - self._drawn > _REDRAW_SECONDS:
             self._drawn = now
-            self._draw(share, text)
+            with suppress(OSError):  # the terminal may be gone
+                self._draw(share, text)
 
     def _draw(self, share: float, text: str) -> None:
         from rich.console import Console

@@ -4,10 +4,10 @@ import argparse
 import itertools
 import logging
 import re
-import signal
 from pathlib import Path
 
 from parfem.cli.cases import add_case_arguments, examples_folder, read_case
+from parfem.cli.options import makes_petsc_print, unused_options
 from parfem.cli.progress import ProgressDisplay
 
 STOPPED_EARLY = 75
@@ -47,8 +47,10 @@ def _seconds(text: str) -> float:
 def run(arguments: argparse.Namespace) -> int:
     from mpi4py import MPI
 
-    from parfem.case.run import Request, default_output, run_case
+    from parfem.case.run import default_output, run_case
+    from parfem.case.run_results import Request
     from parfem.case.run_stop import signals_noted
+    from parfem.parallel.agreement import warn
 
     comm = MPI.COMM_WORLD
     is_example = arguments.case is None
@@ -58,16 +60,19 @@ def run(arguments: argparse.Namespace) -> int:
     if is_example and not (arguments.output or arguments.resume or arguments.overwrite):
         names = itertools.chain([output], (Path(f"reaction-{n}.out") for n in itertools.count(2)))
         output = comm.bcast(next(name for name in names if not name.exists()))
-    with signals_noted(), ProgressDisplay(comm.rank == 0, arguments.quiet) as progress:
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGUSR1])
-        flags = (arguments.resume, arguments.overwrite, arguments.max_steps, arguments.walltime)
-        request = Request(output, *flags, began=arguments.began, progress=progress)
-        summary = run_case(read_case(arguments), request, comm)
-    # All is saved, and a late signal must not turn the exit status into that of a kill.
-    for number in (signal.SIGUSR1, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+    with signals_noted():
+        case = read_case(arguments)
+        may_draw = not (
+            arguments.quiet or makes_petsc_print([*arguments.petsc, *case.solver.petsc])
+        )
+        with ProgressDisplay(comm.rank == 0, may_draw) as progress:
+            flags = (arguments.resume, arguments.overwrite, arguments.max_steps, arguments.walltime)
+            request = Request(output, *flags, began=arguments.began, progress=progress)
+            summary = run_case(case, request, comm)
     if summary["status"] != "finished":
         return STOPPED_EARLY
+    if unused := unused_options(arguments.petsc):
+        warn(comm, f"PETSc had no use for {', '.join(unused)}: check the spelling")
     if is_example and comm.rank == 0:
         logging.getLogger("parfem").info("%s", _HOW_TO_GO_ON.format(output=output))
     return 0

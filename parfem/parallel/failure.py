@@ -2,7 +2,6 @@
 
 import sys
 import time
-import traceback
 from collections.abc import Callable
 from functools import cache
 from types import TracebackType
@@ -39,11 +38,12 @@ def fail_together(status: int, report: Callable[[], None]) -> int:
 
 def guard_against_hangs() -> None:
     """Make an uncaught exception on any rank end them all. Collective."""
-    if MPI.COMM_WORLD.size == 1 or sys.excepthook is not sys.__excepthook__:
+    if MPI.COMM_WORLD.size == 1:
         return
     failure_comm()
+    report = sys.excepthook  # Ubuntu and debuggers have their own
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        fail_together(1, lambda: traceback.print_exception(kind, error, trace))
+        fail_together(1, lambda: report(kind, error, trace))
 
     sys.excepthook = hook
