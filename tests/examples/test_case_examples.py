@@ -1,0 +1,123 @@
+"""Each bundled case file against analysis, a publication or another solver."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import parfem
+from parfem.cli.main import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(shared_path):
+    """run(name, overrides) gives the summary and the rows of monitors."""
+
+    def run(name, overrides=None):
+        folder = shared_path / "out"
+        summary = parfem.run(EXAMPLES / f"{name}.toml", overrides, output=folder, overwrite=True)
+        assert summary["status"] == "finished"
+        return summary, np.genfromtxt(folder / "monitors.csv", delimiter=",", names=True)
+
+    return run
+
+
+@pytest.mark.parallel
+def test_heated_part(run):
+    """The matrices of DOLFINx 0.11 on this mesh, integrated exactly in time by their modes."""
+    summary, _ = run("heated-part")
+    expected = {"heater_top": 76.479016, "far_corner": 33.341273, "stored": 1656.6540}
+    assert summary["monitors"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_advection(run):
+    """A Gaussian keeps its integral, while its variance grows by 2 D t."""
+    summary, _ = run("advection")
+    assert summary["monitors"]["peak"] == pytest.approx(0.02 / (0.02 + 0.006 * np.pi), rel=2e-3)
+    assert summary["monitors"]["dye"] == pytest.approx(0.02 * np.pi, rel=2e-3)
+
+
+def test_wave(run):
+    """The sine series of the pluck, which is narrow enough to be transformed over the plane."""
+    _, rows = run("wave")
+    k = np.pi * np.arange(1, 41)
+    weights = 2 * np.sqrt(np.pi / 150) * np.exp(-(k**2) / 600) * np.sin(0.75 * k)
+    modes = np.outer(weights * np.sin(0.4 * k), weights * np.sin(0.35 * k))
+    series = [np.sum(modes * np.cos(np.hypot.outer(k, k) * t)) for t in rows["t"]]
+    assert rows["probe"] == pytest.approx(series, abs=0.01 * np.max(series))
+    assert rows["energy"][0] == pytest.approx(np.pi / 2, rel=1e-3)
+    assert rows["energy"] == pytest.approx(rows["energy"][0], rel=1e-6)
+
+
+def test_beam(run):
+    """Euler and Bernoulli's beam leaves out shear and the clamp's stiffening, about 1 % here."""
+    _, rows = run("beam")
+    stiffness, mass = 210e9 * 0.06 * 0.04**3 / 12, 7850 * 0.06 * 0.04
+    sag, frequency = mass * 9.81 / (8 * stiffness), 1.875104**2 * np.sqrt(stiffness / mass)
+    t, tip = rows["t"], rows["tip"]
+    middle = (tip.min() + tip.max()) / 2
+    passes = np.flatnonzero(np.diff(tip > middle))
+    times = t[passes] + (middle - tip[passes]) * np.diff(t)[passes] / np.diff(tip)[passes]
+    assert 4 * np.pi / (times[4] - times[0]) == pytest.approx(frequency, rel=0.01)
+    swings = (t >= times[0]) & (t < times[4])
+    assert tip[swings].mean() == pytest.approx(-sag, rel=0.02)
+    assert rows["support"][swings].mean() == pytest.approx(mass * 9.81, rel=0.02)
+
+
+@pytest.mark.parallel
+def test_l_shape(run):
+    """The converged value for this domain. Twice as many uniform unknowns miss it by 5e-5."""
+    summary, _ = run("l-shape")
+    assert summary["unknowns"] <= 10000
+    assert summary["monitors"]["energy"] == pytest.approx(0.214075802, rel=1e-5)
+
+
+@pytest.mark.parallel
+def test_space_time(run):
+    """The Galerkin system of bilinear elements in x and t, solved directly."""
+    summary, _ = run("space-time")
+    assert summary["monitors"]["centre"] == pytest.approx(0.1848756615, rel=1e-6)
+
+
+def test_cylinder(run):
+    """The converged values of the benchmark, and DOLFINx 0.11 on this mesh."""
+    surface = "-500*integral(dot(stress, n)[0], 'cylinder')"
+    found = run("cylinder", {"monitors.surface_drag": surface})[0]["monitors"]
+    assert found["drag"] == pytest.approx(5.57953523, rel=1e-3)
+    assert found["lift"] == pytest.approx(0.01061895, rel=1e-2)
+    assert found["pressure_drop"] == pytest.approx(0.11752017, rel=5e-3)
+    assert found["surface_drag"] == pytest.approx(5.574504, rel=2e-4)
+    assert found["pressure_drop"] == pytest.approx(0.1171888, rel=5e-4)
+
+
+def test_phase_separation_keeps_the_mixture_and_loses_energy(run):
+    _, rows = run("phase-separation")
+    assert rows["mean"] == pytest.approx(0.1, rel=1e-6)
+    assert np.all(np.diff(rows["free_energy"]) < 0)
+    assert rows["free_energy"][-1] < 0.7 * rows["free_energy"][0]
+
+
+def test_phase_separation_starts_at_the_rate_of_linear_theory(run):
+    """A small wave grows at s (1 - 3 c^2 - width^2 s), with s its eigenvalue of -laplace."""
+    overrides = {
+        "define.ripple": "1e-3*cos(8*pi*x)",
+        "monitors.crest": "at(c, [0, 0]) - 0.1",
+        "time.end": 0.002,
+        "time.steps": 20,
+    }
+    _, rows = run("phase-separation", overrides)
+    cosine = np.cos(8 * np.pi / 48)
+    s = 6 * 48**2 * (1 - cosine) / (2 + cosine)  # of linear elements; it tends to (8 pi)^2
+    rate = np.log(rows["crest"][-1] / rows["crest"][0]) / 0.002
+    assert rate == pytest.approx(s * (1 - 3 * 0.1**2 - 0.02**2 * s), rel=1e-3)
+
+
+def test_convergence(capsys):
+    assert main(["verify", str(EXAMPLES / "convergence.toml"), "--json"]) == 0
+    study = json.loads(capsys.readouterr().out)
+    assert study["space"]["u"]["rate_L2"] == pytest.approx(3, abs=0.1)
+    assert study["space"]["u"]["rate_H1"] == pytest.approx(2, abs=0.1)
+    assert study["time"]["u"]["rate_L2"] == pytest.approx(2, abs=0.1)

@@ -1,0 +1,55 @@
+"""The cases of docs/validation.md that are not examples."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import parfem
+
+CASES = Path(__file__).parent / "validation"
+
+
+@pytest.fixture
+def monitors(shared_path):
+    return lambda name: parfem.run(CASES / f"{name}.toml", output=shared_path / "out")["monitors"]
+
+
+@pytest.mark.parallel
+def test_nafems_t2(monitors):
+    """The temperature is linear, so the tip's is a root of the balance of fluxes."""
+    conductance, radiance = 55.563 / 0.1, 0.98 * 5.67e-8
+    roots = np.roots([radiance, 0, 0, conductance, -1000 * conductance - radiance * 300**4])
+    tip = monitors("nafems-t2")["tip"]
+    assert tip == pytest.approx(roots[np.isreal(roots)].real.max(), rel=1e-7)
+    assert round(tip) == 927
+
+
+def test_nafems_t3(monitors):
+    """The Fourier series."""
+    probe = monitors("nafems-t3")["probe"]
+    assert probe == pytest.approx(36.603116, rel=2e-5)
+    assert round(probe, 1) == 36.6
+
+
+def test_nafems_t4(monitors):
+    """The series by separation of variables."""
+    probe = monitors("nafems-t4")["probe"]
+    assert probe == pytest.approx(18.253757, rel=1e-5)
+    assert round(probe, 1) == 18.3
+
+
+@pytest.mark.parallel
+def test_pipe(monitors):
+    """Steel, insulation and film are resistances in series."""
+    resistances = np.array([np.log(2) / 50, np.log(1.5) / 0.5, 1 / (2 * 3)]) / (2 * np.pi)
+    loss = 80 / resistances.sum()
+    found = monitors("pipe")
+    assert found["loss"] == pytest.approx(loss, rel=2e-5)
+    assert found["joint"] == pytest.approx(100 - loss * resistances[0], rel=1e-5)
+    assert found["steel_area"] == pytest.approx(3 * np.pi, rel=1e-5)
+
+
+def test_elastic_wave(monitors):
+    """The exact wave is sin(x - 2 t)."""
+    assert monitors("elastic-wave")["tip"] == pytest.approx(np.sin(-1), rel=2e-5)
