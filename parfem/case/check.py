@@ -20,6 +20,7 @@ from parfem.solvers.state import State
 from parfem.solvers.system import System
 from parfem.solvers.tableaus import TABLEAUS
 
+_PEAK_OVER_LEAST, _START_UP_MEGABYTES = 2, 110
 _ORDERS = ("no time derivative", "first order in time", "second order in time")
 
 
@@ -51,13 +52,18 @@ def _solver_lines(model: Model, system: System, newton: Newton) -> Iterator[str]
     case, mesh, equations = model.case, model.mesh, newton.equations
     prescribed = mesh.comm.allreduce(len(system.prescribed))
     entries = mesh.comm.allreduce(len(equations.matrix.pattern.indices))
-    yield f"size: {system.space.dim():,} unknowns, {prescribed:,} of them prescribed; {entries:,} matrix entries"
-    kind = "one linear solve" if equations.jacobian.is_stored else "Newton's method"
-    yield f"solver: {kind}, by {newton.linear.choice.name}"
+    yield (
+        f"size: {system.space.dim():,} unknowns, {prescribed:,} of them prescribed; "
+        f"{entries:,} matrix entries"
+    )
+    kind = "" if equations.jacobian.is_stored else ", inside Newton's method"
+    yield f"solver: {newton.linear.choice.name}{kind}"
     if equations.null_space:
         yield f"null space: {len(equations.null_space.modes)} free mode(s); the mean is set to zero"
     size = estimate_size(case, mesh.cell_type, mesh.gdim, mesh.total_cells)
-    yield f"memory: about {size.bytes / 1e6:,.0f} MB on all ranks together, besides Python and the preconditioner"
+    megabytes = _PEAK_OVER_LEAST * size.bytes / 1e6 + _START_UP_MEGABYTES * mesh.comm.size
+    direct = ", and the factors" if newton.linear.choice.reach == "exact" else ""
+    yield f"memory: about {megabytes:,.0f} MB on all {mesh.comm.size} rank(s) together{direct}"
 
 
 def _steady_lines(model: Model) -> Iterator[str]:
@@ -83,7 +89,7 @@ def _transient_lines(model: Model) -> Iterator[str]:
     else:
         evolution = run_solve.evolution(model, time, system)
         steps = f"adaptive to {time.tolerance:g}" if time.adaptive else f"steps of {step:.6g}"
-        yield f"time: {time.start:g} to {time.end:g} by {evolution.method}, {steps}, {time.mass} mass"
+        yield f"time: {time.start:g} to {time.end:g} by {evolution.method}, {steps}"
         dynamics, state = evolution.dynamics, evolution.state
     known = dynamics.state_part(state.values)
     equations = dynamics.rate_equations if dynamics.explicit else dynamics.implicit_equations
@@ -94,11 +100,14 @@ def _transient_lines(model: Model) -> Iterator[str]:
     spectrum = Spectrum(dynamics, state, step)
     slowest = _least(spectrum.slowest(span))
     if not dynamics.has_rates_of_its_own(state, step):
-        yield f"eigenvalues: from {_number(_as_stiffness(slowest, system))}; a constraint rules out explicit steps"
+        yield f"eigenvalues of M^-1 K: from {_number(_as_stiffness(slowest, system))} upwards"
+        yield "largest stable explicit step: none, since the equations hold a constraint"
         return
     fastest = spectrum.fastest()
     if not len(fastest):
         return
+    if abs(slowest) < 1e-12 * abs(fastest).max():
+        slowest = 0j
     ends = [_number(_as_stiffness(s, system)) for s in (slowest, fastest[abs(fastest).argmax()])]
     yield f"eigenvalues of M^-1 K, by magnitude: from {ends[0]} to {ends[1]}"
     limits = {name: stable_step(t, fastest, span) for name, t in TABLEAUS.items() if not t.diagonal}

@@ -85,7 +85,9 @@ def _round(case: Case, comm: MPI.Comm) -> Mesh:
     from parfem.mesh.round import round_mesh
 
     with _under(case, ("mesh",)):
-        return round_mesh(dim, given.radius * given.scale, size * given.scale, comm)
+        # A straight wall would hold fields of higher degree to second order.
+        order = min(max(field.degree for field in case.fields.values()), 2) or 1
+        return round_mesh(dim, given.radius * given.scale, size * given.scale, comm, order)
 
 
 def _read(case: Case, comm: MPI.Comm) -> Mesh:

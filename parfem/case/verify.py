@@ -30,8 +30,9 @@ class Verification:
                 for norm, series in norms.items():
                     if series.order is not None and series.order < series.least - _CLEARLY_SHORT:
                         yield (
-                            f"{name} converges at order {series.order:.2f} in {direction} ({norm}), "
-                            f"where {series.expected:g} is expected: {_causes(direction, series)}"
+                            f"{name} converges at order {series.order:.2f} in {direction} "
+                            f"({norm}), where {series.expected:g} is expected: "
+                            + _causes(direction, series)
                         )
                         break
 
@@ -58,7 +59,7 @@ class Verification:
         return max(shares, key=shares.__getitem__)
 
     def monitors(self) -> dict[str, dict[str, float]]:
-        """Each monitor's `value` in the case as given with its `error`, and its `limit` with that's."""
+        """Each monitor's value in the case as given and its limit, each with an error bar."""
         found = {}
         for name in self.case.names.monitors:
             value = limit = [*self.studies.values()][-1].given_monitors[name]

@@ -1,5 +1,6 @@
 """A verification as text and as a picture."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +9,7 @@ from parfem.case.verify import Verification
 from parfem.case.verify_study import Series
 from parfem.parallel.errors import InputError
 
+_SETTLED = 0.5  # the most by which successive orders may differ
 _COUNTED = {"space": "unknowns", "time": "steps"}
 
 
@@ -22,7 +24,8 @@ def report_lines(result: Verification) -> Iterator[str]:
             yield f"{'expected':>12}" + "".join(f"{s.expected:>19.2f}" for s in norms.values())
             yield from _remarks(direction, norms["L2"])
     if monitors := result.monitors():
-        yield f"\nmonitors of the case as given, with their errors in {' and '.join(result.studies)}:"
+        directions = " and ".join(result.studies)
+        yield f"\nmonitors of the case as given, with their errors in {directions}:"
         for name, found in monitors.items():
             yield (
                 f"  {name} = {found['value']:.8g} ± {found['error']:.2g}; "
@@ -49,7 +52,12 @@ def _remarks(direction: str, series: Series) -> Iterator[str]:
     if series.order is None:
         yield "  the errors are at the level of round-off, so there is no order to see"
     elif direction == "time" and series.least - 0.3 <= series.order < series.expected - 0.3:
-        yield f"  stiffness, moving boundary values or constraints can lower this method's order to {series.least:g}"
+        yield f"  stiffness or moving boundary values may lower this order to {series.least:g}"
+    shown = series.errors[: -1 if series.estimated else None][-3:]
+    if series.order is not None and len(shown) == 3 and min(shown) > 0:
+        first, second = (math.log2(a / b) for a, b in itertools.pairwise(shown))
+        if abs(first - second) > _SETTLED:
+            yield "  the order has not settled, so the estimates are rough: add --levels"
 
 
 def draw(result: Verification, path: Path) -> None:

@@ -1,6 +1,7 @@
 """The weak form of a case as text, in the notation of case files."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import ufl
@@ -68,7 +69,8 @@ class _Writer:
 
     def _field(self, node: Expr, index: int | None) -> str | None:
         """The name of the unknown, of a rate or of the test function, or of a component."""
-        wrappers, function = ["test"] * isinstance(node, classes.Argument), node
+        wrappers = ["test"] * isinstance(node, classes.Argument)
+        function: Any = node
         while getattr(function, "rate_of", None) is not None:
             wrappers, function = [*wrappers, "dt"], function.rate_of
         if function is not self.u and "test" not in wrappers:

@@ -68,7 +68,7 @@ class DirichletBC:
         if derivative and not self.moves:
             return np.zeros(len(self.unknowns))
         while len(self._values) <= derivative:
-            rate = self.expression
+            rate = as_expression(self.expression)
             for _ in self._values:
                 rate = explicit_rate(rate)
             self._values.append(NodalValues(rate, self.space, self._places))

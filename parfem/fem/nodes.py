@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.orientation import canonical_corners, point_order
-from parfem.mesh.reference import entity_corners, geometry_element, is_simplex, shape_functions
+from parfem.mesh.reference import corner_points, entity_corners, is_simplex, shape_functions
 from parfem.mesh.rows import number_rows
 from parfem.parallel.numbering import Halo, holders, rank_starts
 
@@ -63,7 +63,7 @@ class Nodes:
         corners = entity_corners(mesh.cell_type, dim)[local]
         orders = canonical_corners(mesh.piece.cell_vertices()[:, corners])
         kinds, first = number_rows(orders)
-        origin, *ends = geometry_element(mesh.cell_type, 1).points[corners[: dim + 1]]
+        origin, *ends = corner_points(mesh.cell_type)[corners[: dim + 1]]
         on_entity = (self.points[nodes] - origin) @ (np.array(ends) - origin).T
         shape = ("interval", "quadrilateral")[dim - 1]
         return np.array([np.argsort(point_order(shape, on_entity, o)) for o in orders[first]])[

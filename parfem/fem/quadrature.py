@@ -49,7 +49,7 @@ def settled_integrals(integrals: Iterable[ufl.Integral]) -> list[ufl.Integral]:
             groups.setdefault(key, []).append(integral)
     settled = []
     for (mesh, kind, subdomain, _), members in groups.items():
-        integrand = lower(sum(integral.integrand() for integral in members), mesh)
+        integrand = lower(sum((integral.integrand() for integral in members), ufl.zero()), mesh)
         if not isinstance(integrand, classes.Zero):
             metadata = dict(members[0].metadata())
             if metadata.get("quadrature_rule", "default") == "default":
@@ -79,6 +79,7 @@ def _degree(integrand: Expr, mesh: Mesh, asked: int | None) -> int:
 
 
 def _is_polynomial(integrand: Expr) -> bool:
+    suspect: Expr | None
     for node in unique_pre_traversal(integrand):
         if isinstance(node, classes.Division):
             suspect = node.ufl_operands[1]

@@ -26,7 +26,7 @@ _IN_HEADER = ("abs", "min_value", "max_value")
 
 def split_integral(form: ufl.Form) -> Pointwise | None:
     """Take apart a form of one integral; None if it turns out to vanish."""
-    analysis = analyze_ufl_objects([form], "float64")
+    analysis: Any = analyze_ufl_objects([form], "float64")
     integrals = compute_ir(analysis, {}, "", _OPTIONS, False).integrals
     if not integrals:
         return None
@@ -107,6 +107,11 @@ def _basis(table: Any, terminal: Any) -> Basis:
     return Basis(_span(table), int(terminal.restriction == "-"), table.values)
 
 
+def _op(node: Any) -> str:
+    """Only the concrete classes of operators declare it."""
+    return node.op
+
+
 class _Writer:
     """FFCx's syntax tree as C in which every variable is a vector; see lanes.h."""
 
@@ -135,7 +140,7 @@ class _Writer:
                 body = self.statement(node.body)
                 return f"UNROLL for (int {i} = {begin}; {i} < {end}; ++{i}) {{\n{body}}}\n"
             case lnodes.AssignOp():
-                return f"{self.value(node.lhs)} {node.op} V({self.value(node.rhs)});\n"
+                return f"{self.value(node.lhs)} {_op(node)} V({self.value(node.rhs)});\n"
         return self.statement(node.expr)
 
     def value(self, node: Any) -> str:
@@ -158,9 +163,9 @@ class _Writer:
             case lnodes.And() | lnodes.Or():
                 return f"({self.value(node.lhs)} {node.op[0]} {self.value(node.rhs)})"
             case lnodes.ArithmeticBinOp():
-                return f"({self.value(node.lhs)} {node.op} {self.value(node.rhs)})"
+                return f"({self.value(node.lhs)} {_op(node)} {self.value(node.rhs)})"
             case lnodes.BinOp():
-                return f"(mask)(V({self.value(node.lhs)}) {node.op} V({self.value(node.rhs)}))"
+                return f"(mask)(V({self.value(node.lhs)}) {_op(node)} V({self.value(node.rhs)}))"
         return "(" + f" {node.op} ".join(map(self.value, node.args)) + ")"
 
     def index(self, node: Any) -> str:

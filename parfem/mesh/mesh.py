@@ -97,7 +97,7 @@ class Mesh(ufl.Mesh):
             if not self._means_all(key, kinds):
                 labels = [n for part in find_parts(self.parts, key, kinds) for n in part.labels]
                 if dim in self.piece.labels:
-                    marked |= np.isin(self.piece.labels[dim], labels, kind="table")
+                    marked |= np.isin(self.piece.labels[dim], labels)
             elif dim == self.tdim and kinds[0] == "region":
                 marked[:] = True
             elif dim == self.tdim - 1 and kinds[0] != "region":

@@ -36,7 +36,7 @@ def permute_corners(piece: Piece, corners: NDArray) -> Piece:
         orders = np.array([_entity_order(piece.cell_type, dim, row) for row in corners[first]])
         return np.take_along_axis(array, orders[kinds], axis=1)
 
-    points = geometry_element(piece.cell_type, piece.order).points
+    points = np.asarray(geometry_element(piece.cell_type, piece.order).points)
     node_orders = np.array([point_order(piece.cell_type, points, row) for row in corners[first]])
     return replace(
         piece,

@@ -29,11 +29,8 @@ def cells_across(comm: MPI.Comm, piece: Piece) -> NDArray[np.int64]:
     rows = facet_rows(piece)
     start = rank_starts(comm, len(piece))[comm.rank]
     cells = start + np.arange(len(rows)) // piece.exterior.shape[1]
-    if piece.gdim > piece.tdim:
-        # Three cells may meet at a facet here, so a local twin does not settle it.
-        across = np.full(len(rows), -1)
-    else:
-        across = _match(rows, cells)
+    # On a surface or a network three cells may meet at a facet, so a local twin settles nothing.
+    across = np.full(len(rows), -1) if piece.gdim > piece.tdim else _match(rows, cells)
     unmatched = np.flatnonzero(across < 0)
     route = slab_route(comm, rows[unmatched, 0])
     across[unmatched] = route.reply(

@@ -16,7 +16,7 @@ def private_comm(comm: MPI.Comm) -> MPI.Comm:
     One for each mesh would exhaust MPI's communicators; none would mix with the user's messages.
     """
     private = comm.Get_attr(_PRIVATE)
-    if private is None:
+    if not isinstance(private, MPI.Comm):
         private = comm.Dup()
         comm.Set_attr(_PRIVATE, private)
     return private

@@ -42,6 +42,7 @@ class Choice:
     reach: Reach
     options: dict[str, Any]
     splits: tuple[tuple[int, ...], ...] = ()  # the fields in each block of a field split
+    is_dear: bool = True  # whether a solve costs more than the work of guessing its result
 
 
 def stiffness_of(matrix: Matrix, fields: Fields) -> float:
@@ -105,7 +106,15 @@ def choices(traits: Traits) -> list[Choice]:
     unknowns, work = space.dim(), factorisation_work(space)
     direct = _direct(traits)
     if traits.diagonal:
-        return [Choice("diagonal", "exact", {"ksp_type": "preonly", "pc_type": "jacobi"}), *direct]
+        return [
+            Choice(
+                "division by the diagonal",
+                "exact",
+                {"ksp_type": "preonly", "pc_type": "jacobi"},
+                is_dear=False,
+            ),
+            *direct,
+        ]
     if unknowns <= _SMALL or space.mesh.tdim == 1:
         return direct
     if traits.positive and traits.stiffness <= _MASS_DOMINATES and traits.skewness < 0.5:
@@ -138,7 +147,7 @@ def factor_package(ranks: int) -> str | None:
 def _direct(traits: Traits) -> list[Choice]:
     space = traits.fields.space
     package = factor_package(space.mesh.comm.size)
-    own = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+    own: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
     if traits.constraints:
         # It does not pivot. The iteration around it mends what the shift spoils.
         own |= {"pc_factor_shift_type": "inblocks", "pc_factor_shift_amount": 1e-8}
@@ -146,7 +155,7 @@ def _direct(traits: Traits) -> list[Choice]:
     if space.mesh.comm.size > 1:
         own = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
     own["ksp_type"] = "gmres" if traits.constraints else "preonly"
-    built_in = Choice("PETSc's LU", "exact", own)
+    built_in = Choice("PETSc's LU", "exact", own, is_dear=space.dim() > _SMALL)
     if package is None:
         return [built_in]
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
@@ -191,8 +200,6 @@ def _multigrid(field: FunctionSpace) -> dict[str, Any]:
     return {
         "pc_type": "gamg",
         "pc_gamg_coarse_eq_limit": 500,
-        "mg_levels_pc_type": "sor",
-        "mg_levels_esteig_ksp_max_it": 20,
     }
 
 
@@ -203,7 +210,7 @@ def _multilevel(traits: Traits) -> Choice:
         return Choice("multigrid", "multilevel", options | _multigrid(fields[0]))
     options |= {"ksp_type": "gmres", "ksp_gmres_restart": 100, "pc_type": "fieldsplit"}
     others = tuple(k for k in range(len(fields)) if k not in traits.constraints)
-    splits = tuple((k,) for k in range(len(fields)))
+    splits: tuple[tuple[int, ...], ...] = tuple((k,) for k in range(len(fields)))
     if traits.constraints and others:
         splits = (others, traits.constraints)
         options |= {

@@ -37,7 +37,7 @@ class Experience:
     """What earlier iterations showed."""
 
     recent: float | None = None  # error over weighted residual, in the last update
-    worst: float = 0.0
+    worst: float = 0.0  # the most of that with these weights; 0 if none was seen
     contraction: float = 1e-3  # of the residual, in the last iteration
 
 
@@ -56,6 +56,7 @@ class Progress:
         self.tolerance, self.stepping = tolerance, stepping
         self.bound = 0.0  # an amplification to assume, where the solver is blind to smooth errors
         self.may_skip = False  # whether the guess may stand as it is
+        self.is_projected = False
         self.scales_matter = False
         self.fresh = True  # whether the Jacobian belongs to the last iterate
         self.wants_jacobian = False
@@ -92,8 +93,11 @@ class Progress:
 
     def _judge_guess(self, residual: float, allowed: float) -> Verdict:
         known = self.experience
-        amplification = max(known.worst, self.bound)
-        if self.may_skip and known.recent and amplification * residual <= allowed:
+        amplification = max(known.worst, self.bound, 1)
+        if self.is_projected and known.recent:
+            # The smooth errors, which the worst amplification belongs to, are projected out.
+            amplification = max(3 * known.recent, self.bound, 1)
+        if self.may_skip and known.worst and amplification * residual <= allowed:
             return Verdict.CONVERGED
         expected = max(3 * known.recent, self.bound) * residual if known.recent else 1.0
         self._aim(max(expected, self.bound * residual), allowed)

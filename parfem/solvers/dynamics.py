@@ -123,7 +123,8 @@ class Dynamics:
     ) -> list[Array]:
         """U, U', ... for a given state_part. Fields without a time derivative are solved for."""
         stage = self.rate_equations(time, known, step)
-        plain = sum(near[d] * (self.orders == d) / stage.weights[d] for d in range(1, self.levels))
+        highest = [near[d] * (self.orders == d) / stage.weights[d] for d in range(1, self.levels)]
+        plain = sum(highest[1:], highest[0])
         return self._solve(self.rate_solver, stage, plain, step, slot)
 
     def with_rates(self, state: State, step: float) -> State:

@@ -3,6 +3,7 @@
 import math
 import weakref
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -38,7 +39,7 @@ class NativeStepper:
             )
         self.ts, self.dynamics, self.tolerance = ts, dynamics, tolerance
         self.system, self.longest = dynamics.system, math.inf
-        self._options = {"ts_adapt_type": "none"} if tolerance is None else {}
+        self._options: dict[str, Any] = {"ts_adapt_type": "none"} if tolerance is None else {}
         self._options |= {"snes_rtol": 1e-10, "snes_stol": 1e-10, "ksp_rtol": 1e-8, **options}
         self._latest: State | None = None
         self._solution = ts.getSolution()

@@ -11,6 +11,7 @@ from parfem.solvers.choice import traits_of
 from parfem.solvers.convergence import Experience, Progress, Verdict
 from parfem.solvers.linear import LinearSolver
 from parfem.solvers.options import Options, bad_options, in_force
+from parfem.solvers.projection import Projection
 from parfem.solvers.stage import Stage, StageEquations
 from parfem.solvers.system import Array, System
 
@@ -19,6 +20,7 @@ _LINEAR_FAILED = "could not solve its linear system"
 _RESCALINGS = 8
 _NEAR = 1e-4  # the error from which plain Newton finishes what a line search began
 _DAMPED_STEPS = 80
+_MOST_REMEMBERED = 60
 
 
 class NoConvergence(SolverError):
@@ -46,6 +48,7 @@ class Newton:
         self._experience = Experience()
         self._solvers: dict[str, PETSc.SNES] = {}
         self._x, self._f, self._image = (system.space.wrap() for _ in range(3))
+        self._projection: Projection | None = None
         self._outdated = self._warned = False
 
     def solve(
@@ -77,7 +80,7 @@ class Newton:
         if not equations.linearize(stage, increment, True, damping):
             raise NoConvergence(Verdict.NOT_FINITE.value)
         self.jacobians += 1
-        self._outdated = False
+        self._outdated, self._projection = False, None
         if not suited:
             self._experience.worst = 0.0
         if self.linear is None or self._has_outgrown(self.linear):
@@ -127,7 +130,7 @@ class Newton:
     @property
     def gains_from_guesses(self) -> bool:
         exact = self.linear is not None and self.linear.choice.reach == "exact"
-        return not (exact and self.equations.jacobian.is_stored)
+        return not (self._projection or (exact and self.equations.jacobian.is_stored))
 
     def _run(
         self, stage: Stage, increment: Array, may_skip: bool = False, search: str = "basic"
@@ -168,8 +171,14 @@ class Newton:
         if linear.choice.reach == "local":
             progress.bound = max(min(2 * equations.stiffness, 1e4), self._experience.worst)
         progress.scales_matter = linear.choice.reach != "exact" or search != "basic"
+        self._first_residual = equations.rows * equations.residual(stage, start)
+        projection = self._projection_for(stage, linear)
+        if projection:
+            update, self._first_residual = projection.guess(self._first_residual)
+            start = start + equations.columns * update
+            progress.may_skip = progress.is_projected = True
         self._progress, self._start, self._search = progress, start, search
-        self._verdict, self._first_residual = Verdict.GO_ON, None
+        self._verdict, self._has_moved = Verdict.GO_ON, False
         self._x.zeroEntries()
         with ExitStack() as stack:
             stack.enter_context(linear.options_in_force())
@@ -189,7 +198,23 @@ class Newton:
         if progress.stalled_at > max(100 * self.tolerance, 1e-6) and not self._warned:
             self._warned = True
             warn(self.system.comm, f"round-off limits the accuracy to {progress.stalled_at:.0e}")
-        return self._increment(self._x), self._outcome(snes.getConvergedReason())
+        outcome = self._outcome(snes.getConvergedReason())
+        if projection and snes.getIterationNumber() and outcome is None:
+            projection.learn(self._x.array_r, self._image.array_r)
+        return self._increment(self._x), outcome
+
+    def _projection_for(self, stage: Stage, linear: LinearSolver) -> Projection | None:
+        """None unless the matrix is the same from solve to solve, and solves are dear."""
+        if not (self.stepping and linear.choice.is_dear and self.equations.is_exact(stage)):
+            return None
+        if self._projection is None:
+            system, traits = self.system, linear.traits
+            entries = system.comm.allreduce(len(self.equations.matrix.values))
+            # About as much memory as the matrix and its preconditioner take.
+            capacity = min(max(2 * entries // system.space.dim(), 12), _MOST_REMEMBERED)
+            definite = traits.symmetric and traits.positive
+            self._projection = Projection(system.comm, system.size, capacity, definite)
+        return self._projection
 
     def _outcome(self, reason: int) -> str | None:
         if reason > 0:
@@ -229,14 +254,15 @@ class Newton:
 
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         equations, stage = self.equations, self._progress.stage
-        if self._first_residual is not None and equations.is_exact(stage):
+        if not self._has_moved:
+            f.array_w[:], self._has_moved = self._first_residual, True
+        elif equations.is_exact(stage):
             equations.matrix.petsc.mult(x, self._image)
-            f.array_w[:] = self._first_residual + self._image.array_r
-            return
-        scaled = equations.rows * equations.residual(stage, self._increment(x))
-        if self._first_residual is None:
-            self._first_residual = scaled
-        f.array_w[:] = scaled
+            np.add(self._first_residual, self._image.array_r, out=f.array_w)
+        else:
+            np.multiply(
+                equations.rows, equations.residual(stage, self._increment(x)), out=f.array_w
+            )
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         progress = self._progress

@@ -53,7 +53,7 @@ def make_scheme(method: str, dynamics: Dynamics) -> Scheme:
     return BackwardDifferences(dynamics, int(method.removeprefix("bdf")))
 
 
-def _combined(weights: Sequence[float], parts: Sequence[list[Array]]) -> list[Array]:
+def _combined(weights: Sequence[float] | Array, parts: Sequence[list[Array]]) -> list[Array]:
     """The weighted sum of lists of arrays."""
     used = [(weight, part) for weight, part in zip(weights, parts, strict=True) if weight]
     totals = [used[0][0] * array for array in used[0][1]]

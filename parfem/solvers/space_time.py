@@ -1,5 +1,6 @@
 """The Galerkin method in space and time at once: all time levels in one system."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import ExitStack
 
@@ -25,7 +26,7 @@ _SHIFT_SPACING = 3.0
 
 
 class SpaceTime:
-    """Each rank holds all levels of its own unknowns, as `levels[level]`. All of it is collective."""
+    """Each rank holds its own unknowns at all `levels` of time. All of it is collective."""
 
     def __init__(
         self, system: System, schedule: Schedule, degree: int, tolerance: float, options: Options
@@ -85,7 +86,7 @@ class SpaceTime:
         """Load the solution at the start, and at each frame and step's end in turn."""
         grid = self.basis.grid.tolist()
         moments = [Moment(grid[0], True, None)]
-        for before, after in zip(grid, grid[1:], strict=False):
+        for before, after in itertools.pairwise(grid):
             moments += [Moment(t, True, None) for t in self.schedule.frames_within(before, after)]
             moments.append(Moment(after, self.schedule.ends_frame(before, after), after - before))
         for moment in moments:

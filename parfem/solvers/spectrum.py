@@ -67,7 +67,8 @@ class Spectrum:
         def onward(values: Array) -> Array:
             rates = range(1, self.system.order + 1)
             return newton.solve_linearized(
-                sum(self._pencil.times(d, values) * stage.weights[d] for d in rates), 1e-8
+                np.sum([self._pencil.times(d, values) * stage.weights[d] for d in rates], axis=0),
+                1e-8,
             )
 
         return self._pencil.ritz_values(onward, self._orders)
@@ -142,7 +143,7 @@ def _field_by_field(system: System, basis: Array) -> tuple[Array, NDArray]:
 def _eigenvalues(matrices: list[NDArray], orders: NDArray) -> NDArray[np.complex128]:
     """Those of the small system, written in first order with its algebraic part eliminated."""
     size, second = len(orders), orders == 2
-    highest = sum(matrix * (orders == d) for d, matrix in enumerate(matrices))
+    highest = np.sum([matrix * (orders == d) for d, matrix in enumerate(matrices)], axis=0)
     lower = [matrices[0][:, orders > 0]] + ([matrices[1][:, second]] if second.any() else [])
     rows = 1 / np.maximum(abs(highest).max(axis=1, keepdims=True), 1e-300)
     top = -np.linalg.lstsq(rows * highest, rows * np.hstack(lower), rcond=None)[0]

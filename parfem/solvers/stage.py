@@ -78,8 +78,8 @@ class StageEquations:
 
     def suits(self, stage: Stage) -> bool:
         """Whether the Jacobian was made for these weights, if perhaps at another state."""
-        made = self._made_for
-        return bool(made and made[0] == self.system.revision and _same(made[1], stage.weights))
+        made, weights = self._made_for, stage.weights[: self.system.order + 1]
+        return bool(made and made[0] == self.system.revision and _same(made[1], weights))
 
     def is_exact(self, stage: Stage) -> bool:
         """Whether the residual is affine, with just this Jacobian."""
@@ -110,7 +110,7 @@ class StageEquations:
         recipe = self.jacobian.recipe(stage.time, stage.weights)
         self._made_for = (
             system.revision,
-            np.array(stage.weights),
+            np.array(stage.weights[: system.order + 1]),
             recipe + (np.nan if damping else 0),
         )
         return True

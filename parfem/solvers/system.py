@@ -100,7 +100,8 @@ class System:
 
     def _sorted(self, integrals: list[ufl.Integral], lumped: bool) -> dict[tuple, list]:
         groups: dict[tuple, list[ufl.Integral]] = defaultdict(list)
-        for integral in integrals:
+        # One rule for all parts, or those of k * (u - 1) would not cancel at u = 1.
+        for integral in settled_integrals(integrals):
             for kind, part in sort_terms(integral.integrand(), self.unknowns).items():
                 lump = lumped and kind.is_mass and integral.integral_type() == "cell"
                 rule = nodal_rule(self.space) if lump and kind.role == REST else None

@@ -1,7 +1,7 @@
 """Sort the terms of a residual form by what they depend on, and so by what they cost."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes
@@ -128,7 +128,7 @@ class _Sorter:
                 return _product(self.parts[left], self.parts[right])
         return None
 
-    def _kind_by_kind(self, operands: Sequence[Expr], combine: Callable[..., Expr]) -> Parts:
+    def _kind_by_kind(self, operands: Sequence[Any], combine: Callable[..., Expr]) -> Parts:
         kinds = dict.fromkeys(kind for operand in operands for kind in self.parts[operand])
         zeros = [
             classes.Zero(o.ufl_shape, o.ufl_free_indices, o.ufl_index_dimensions) for o in operands

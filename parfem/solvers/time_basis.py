@@ -19,7 +19,7 @@ class TimeBasis:
         self.times = np.append(within.ravel(), grid[-1])
         points, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree + 2)
         self.points = (grid[:-1, None] + np.diff(grid)[:, None] * np.asarray(points)[:, 0]).ravel()
-        self.weights = np.outer(np.diff(grid), weights).ravel()
+        self.weights = np.outer(np.diff(grid), np.asarray(weights)).ravel()
         self.tables = [self.at(time) for time in self.points]
 
     def at(self, time: float) -> tuple[slice, NDArray[np.float64]]:

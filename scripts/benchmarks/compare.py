@@ -1,0 +1,212 @@
+"""Measure parfem beside DOLFINx and NGSolve, and print the results as Markdown tables."""
+
+import argparse
+import math
+import os
+import statistics
+import sys
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from contenders import HERE, ROOT, Measurement, Peers, measure, parfem
+
+WORKLOADS = ("reaction", "laser", "nonlinear-heat", "beam")
+AGREEMENT = 1e-6
+ACCURACY = 1e-5  # of the totals, in the race to an accurate answer
+
+
+def case(name: str) -> Path:
+    return HERE / "workloads" / f"{name}.toml"
+
+
+def table(header: str, rows: Iterable[Iterable[object]]) -> None:
+    print(f"\n| {header} |\n|" + " --- |" * (header.count("|") + 1))
+    for row in rows:
+        print(
+            "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in row) + " |",
+            flush=True,
+        )
+
+
+def medians(repeats: int, **runs: Callable[[], Measurement]) -> dict[str, Measurement]:
+    """The run of median time of each contender. They take turns, so that drift hits all alike."""
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(repeats)]
+    return {
+        name: sorted((r[name] for r in rounds), key=lambda m: m.seconds)[repeats // 2]
+        for name in runs
+    }
+
+
+def disagreement(ours: dict[str, float], theirs: dict[str, float]) -> float:
+    return max(abs(ours[name] / value - 1) for name, value in theirs.items())
+
+
+def phases(run: Measurement) -> str:
+    seconds = run.report["seconds"]
+    return ", ".join(f"{name} {value:.1f}" for name, value in seconds.items() if name != "total")
+
+
+def workloads(peers: Peers, repeats: int) -> None:
+    rows, ratios = [], []
+    for name in WORKLOADS:
+        contenders = {
+            "parfem": lambda name=name: parfem(case(name)),
+            "DOLFINx": lambda name=name: peers.dolfinx(name),
+        }
+        for fill_cache in contenders.values():
+            fill_cache()
+        runs = medians(repeats, **contenders)
+        runs["NGSolve"] = peers.ngsolve(name)
+        # One run settles it where NGSolve is far behind.
+        if runs["NGSolve"].seconds < 1.5 * runs["DOLFINx"].seconds and repeats > 1:
+            runs |= medians(repeats, NGSolve=lambda name=name: peers.ngsolve(name))
+        ours = runs["parfem"]
+        ratios.append(min(runs[peer].seconds for peer in ("DOLFINx", "NGSolve")) / ours.seconds)
+        for program, run in runs.items():
+            off = disagreement(ours.report["monitors"], run.report["monitors"])
+            if not off <= AGREEMENT:
+                sys.exit(f"{name}: parfem and {program} differ by {off:.1e}")
+            rows.append(
+                [
+                    name,
+                    program,
+                    run.seconds,
+                    run.seconds / ours.seconds,
+                    round(run.megabytes),
+                    phases(run),
+                    f"{off:.0e}" if off else "",
+                ]
+            )
+    table(
+        "workload | program | seconds | against parfem | largest rank, MB | phases, s | answer differs by",
+        rows,
+    )
+    print(f"\nAgainst the faster peer, geometric mean: {statistics.geometric_mean(ratios):.2f}")
+
+
+def assembly(peers: Peers, repeats: int) -> None:
+    ours = measure([sys.executable, HERE / "assembly.py", "parfem"]).report
+    theirs = measure([peers.programs("dolfinx") / "python", HERE / "assembly.py", "dolfinx"]).report
+    rows = []
+    for name, own in ours.items():
+        if not math.isclose(own["norm"], theirs[name]["norm"], rel_tol=AGREEMENT):
+            sys.exit(f"{name}: the norms are {own['norm']} and {theirs[name]['norm']}")
+        seconds = own["seconds"], theirs[name]["seconds"]
+        rows.append([name, *(f"{1e3 * s:.1f}" for s in seconds), seconds[1] / seconds[0]])
+    table("one core | parfem, ms | DOLFINx, ms | ratio", rows)
+
+
+def bandwidth(peers: Peers, repeats: int) -> None:
+    rates = measure([sys.executable, HERE / "bandwidth.py"]).report
+    stream = next(iter(rates.values()))
+    table(
+        "one core | GB/s | share of streaming",
+        ([n, r, f"{r / stream:.0%}"] for n, r in rates.items()),
+    )
+
+
+def ranks(peers: Peers, repeats: int) -> None:
+    rows = []
+    for name in ("laser", "nonlinear-heat"):
+        one, two = medians(
+            repeats,
+            one=lambda name=name: parfem(case(name), ranks=1),
+            two=lambda name=name: parfem(case(name)),
+        ).values()
+        solving = one.report["seconds"]["solve"] / two.report["seconds"]["solve"]
+        rows.append([name, one.seconds, two.seconds, one.seconds / two.seconds, solving])
+    table("workload | 1 rank, s | 2 ranks, s | ratio | ratio in stepping alone", rows)
+
+
+def growth(peers: Peers, repeats: int) -> None:
+    rows = []
+    for shape, sizes in (("rectangle", (315, 999)), ("box", (45, 98))):
+        parfem(case("growing"), f"mesh.shape={shape}")
+        small, large = (
+            parfem(case("growing"), f"mesh.shape={shape}", f"mesh.cells=[{n}]") for n in sizes
+        )
+        figures = [
+            (
+                r.report["unknowns"],
+                r.report["seconds"]["solve"] / r.report["steps"],
+                round(r.megabytes),
+            )
+            for r in (small, large)
+        ]
+        pairs = zip(*figures, ("{:,}", "{:.3g}", "{}"), strict=True)
+        rows.append(
+            [shape, *(f"{form.format(a)} to {form.format(b)}: {b / a:.1f}" for a, b, form in pairs)]
+        )
+    table("heat in a | unknowns | seconds a step | largest rank, MB", rows)
+
+
+def accuracy(peers: Peers, repeats: int) -> None:
+    """Backward Euler's error is in proportion to its step, so one run tells the step it needs."""
+    adaptive = ("time.step=", "time.method=auto")
+    converged = parfem(case("reaction"), *adaptive, "time.tolerance=1e-8").report["monitors"]
+    for tolerance in (1e-4, 1e-5, 1e-6):
+        ours = parfem(case("reaction"), *adaptive, f"time.tolerance={tolerance}")
+        if (own_error := disagreement(ours.report["monitors"], converged)) <= ACCURACY:
+            break
+    usual = peers.dolfinx("reaction")
+    steps = math.ceil(500 * disagreement(usual.report["monitors"], converged) / ACCURACY)
+    # Shorter steps are cheaper, so time some of the right length.
+    sample = min(steps, 500)
+    theirs = peers.dolfinx("reaction", step=5 / steps, steps=sample)
+    seconds = theirs.seconds + theirs.report["seconds"]["stepping"] * (steps / sample - 1)
+    rows = [
+        [
+            f"parfem, default method at tolerance {tolerance:g}",
+            ours.report["steps"],
+            own_error,
+            ours.seconds,
+            1.0,
+        ],
+        [
+            f"DOLFINx, backward Euler, scaled up from {sample} steps",
+            steps,
+            ACCURACY,
+            round(seconds),
+            seconds / ours.seconds,
+        ],
+    ]
+    table("the reaction totals | steps | error | seconds | against parfem", rows)
+
+
+def start(peers: Peers, repeats: int) -> None:
+    def cold() -> Measurement:
+        with tempfile.TemporaryDirectory() as cache:
+            return parfem(case("smallest"), ranks=1, cache=Path(cache))
+
+    parfem(case("smallest"), ranks=1)
+    runs = medians(repeats, cached=lambda: parfem(case("smallest"), ranks=1), compiled=cold)
+    table(
+        "the smallest case, kernels | seconds", ([name, run.seconds] for name, run in runs.items())
+    )
+
+
+PARTS = {
+    part.__name__: part for part in (workloads, assembly, bandwidth, ranks, growth, accuracy, start)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)"
+    )
+    parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
+    parser.add_argument(
+        "--peers", type=Path, default=ROOT / ".venv/peers", help="where the peers are installed"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no part is called {unknown.pop()!r}")
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    for name in arguments.parts or PARTS:
+        PARTS[name](Peers(arguments.peers.absolute()), arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""A package imports only from those before it, and the public names are all there."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import parfem
+
+LAYERS = ["parallel", "mesh", "kernels", "fem", "solvers", "output", "case", "cli"]
+PACKAGE = Path(parfem.__file__).parent
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_package_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_only_go_down(layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
+    upwards = [
+        f"{path.relative_to(PACKAGE)} imports {name}"
+        for path in (PACKAGE / layer).rglob("*.py")
+        for name in imported(path)
+        if name.split(".")[0] == "parfem" and [*name.split("."), ""][1] not in allowed
+    ]
+    assert not upwards
+
+
+def test_one_file_touches_ffcx_and_none_a_peer():
+    users = {
+        (name.split(".")[0], path.name) for path in PACKAGE.rglob("*.py") for name in imported(path)
+    }
+    assert {file for module, file in users if module == "ffcx"} == {"ffcx_bridge.py"}
+    assert not {module for module, _ in users} & {"dolfinx", "firedrake", "ngsolve"}
+
+
+def test_every_public_name_is_there_with_a_docstring():
+    assert all(getattr(parfem, name).__doc__ for name in parfem.__all__)
