@@ -21,12 +21,12 @@ from parfem.cli.doctor import check_installation
 check_installation()
 from parfem.case.run_stop import Limits
 from parfem.cli.main import main
-calls, check = itertools.count(), Limits.check_signals
+calls, check = itertools.count(), Limits.check
 def signal_once(limits):
     if next(calls) == 20:
         signal.raise_signal(signal.SIGUSR1)
     check(limits)
-Limits.check_signals = signal_once
+Limits.check = signal_once
 sys.exit(main())
 """
 REPORT = "import sys; from parfem.cli.doctor import report; sys.exit(report())"
