@@ -7,6 +7,7 @@ import gc
 import importlib
 import io
 import os
+import signal
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -123,6 +124,11 @@ def start_petsc(arguments: Sequence[str]) -> None:
             f"PETSc did not start with the options '{' '.join(arguments)}' (its error "
             f"{error.ierr}). Check them, any file they name, and PETSC_OPTIONS."
         ) from error
+    # PETSc takes these for crashes, though Python ignores SIGPIPE, and nohup ignores SIGHUP.
+    for number in (signal.SIGPIPE, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            with contextlib.suppress(ValueError):  # not the main thread
+                signal.signal(number, signal.SIG_IGN)
     atexit.register(_end_petsc, petsc)
 
 
