@@ -25,7 +25,6 @@ def run(shared_path):
     return run
 
 
-@pytest.mark.parallel
 def test_heated_part(run):
     """The matrices of DOLFINx 0.11 on this mesh, integrated exactly in time by their modes."""
     summary, _ = run("heated-part")
@@ -67,7 +66,6 @@ def test_beam(run):
     assert rows["support"][swings].mean() == pytest.approx(mass * 9.81, rel=0.02)
 
 
-@pytest.mark.parallel
 def test_l_shape(run):
     """The converged value for this domain. Twice as many uniform unknowns miss it by 5e-5."""
     summary, _ = run("l-shape")
