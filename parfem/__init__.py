@@ -6,10 +6,12 @@ when the first name is used, which all ranks must therefore do.
 
 import importlib
 import sys
+import time
 from functools import cache
 from typing import Any
 
 __version__ = "0.1.0"
+_PATIENCE_SECONDS = 20
 
 _HOMES = {
     "parallel.errors": ("ParfemError", "InputError", "SolverError"),
@@ -36,11 +38,30 @@ _HOMES = {
 __all__ = [name for names in _HOMES.values() for name in names]
 
 
+def _meet_all_ranks() -> None:
+    """Starting PETSc on some ranks only would hang. Say why, and wait: the others may yet come."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if not (mpi and mpi.Is_initialized()):
+        return  # no rank can have gone its own way yet
+    arrival, deadline = mpi.COMM_WORLD.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+    while not arrival.Test():
+        if time.monotonic() > deadline:
+            print(
+                f"notice: rank {mpi.COMM_WORLD.rank} waits for the others to start parfem. If only "
+                "some use it, put `from parfem import run` at the top of the script",
+                file=sys.stderr,
+                flush=True,
+            )
+            arrival.Wait()
+        time.sleep(0.001)
+
+
 @cache
 def _start() -> None:
     from parfem.cli.doctor import check_installation
     from parfem.cli.options import split_arguments
 
+    _meet_all_ranks()
     check_installation(split_arguments(sys.argv[1:])[1], solving=False)
     from parfem.parallel.failure import guard_against_hangs
 

@@ -48,7 +48,7 @@ def signals_noted() -> Iterator[None]:
     try:
         yield
     except InputError:
-        if signal.SIGINT in _received:  # a terminal interrupts the compiler too
+        if signal.SIGINT in _received:  # it may have ended the compiler too
             raise KeyboardInterrupt from None
         raise
     finally:
