@@ -10,7 +10,7 @@ from parfem.case.run_results import Results
 from parfem.case.run_stop import Limits, Stopped
 from parfem.case.schema import AdaptSection, TimeSection
 from parfem.mesh.mesh import Mesh
-from parfem.parallel.errors import SolverError
+from parfem.parallel.errors import ParfemError, SolverError
 from parfem.solvers.evolution import Evolution, Moment
 from parfem.solvers.system import System
 
@@ -35,6 +35,10 @@ def _stoppable(system: System, limits: Limits) -> Iterator[None]:
     before, system.pause = system.pause, limits.check
     try:
         yield
+    except ParfemError:
+        if limits.stop:  # recent PETSc turns an exception in its monitor into an error of its own
+            raise limits.stop from None
+        raise
     finally:
         system.pause = before
 

@@ -78,6 +78,7 @@ class Limits:
         self._interval = 60 * minutes
         self._last_step = self._last_checkpoint = time.monotonic()
         self._begun = 0  # steps
+        self.stop: Stopped | None = None  # what was raised
         self._code = np.zeros(1, dtype=np.int32)
 
     def _agree(self, code: int) -> int:
@@ -86,9 +87,11 @@ class Limits:
         self._comm.Allreduce(MPI.IN_PLACE, self._code, op=MPI.MAX)
         code = int(self._code[0])
         if code > _SIGNALLED:
-            raise Stopped(signal.Signals(code - _SIGNALLED).name)
-        if code > _CHECKPOINT_DUE:
-            raise Stopped("the step limit" if code == _STEPS_SPENT else "the time limit")
+            self.stop = Stopped(signal.Signals(code - _SIGNALLED).name)
+        elif code > _CHECKPOINT_DUE:
+            self.stop = Stopped("the step limit" if code == _STEPS_SPENT else "the time limit")
+        if self.stop:
+            raise self.stop
         return code
 
     def check(self) -> None:
