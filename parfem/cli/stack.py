@@ -111,7 +111,25 @@ def load_petsc() -> ModuleType:
         raise InputError(
             f"PETSc {dotted(version)} is too old: use {dotted(_OLDEST_PETSC)} or later."
         )
+    _tell_openblas_the_processor(petsc)
     return petsc
+
+
+def _tell_openblas_the_processor(petsc: ModuleType) -> None:
+    """On a processor newer than itself OpenBLAS takes its oldest and slowest kernels."""
+    from parfem.kernels.compiler import processor
+
+    library = ctypes.CDLL(petsc.__file__)
+    names = ("openblas_get_corename", "gotoblas_dynamic_quit", "gotoblas_dynamic_init")
+    if "OPENBLAS_CORETYPE" in os.environ or not all(hasattr(library, name) for name in names):
+        return
+    library.openblas_get_corename.restype = ctypes.c_char_p
+    is_capable = {"avx2", "fma"} <= set(processor().split())
+    if library.openblas_get_corename() == b"Prescott" and is_capable:
+        os.environ["OPENBLAS_CORETYPE"] = "Haswell"
+        library.gotoblas_dynamic_quit()
+        library.gotoblas_dynamic_init()
+        del os.environ["OPENBLAS_CORETYPE"]
 
 
 def start_petsc(arguments: Sequence[str]) -> None:

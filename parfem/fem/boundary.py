@@ -38,6 +38,8 @@ class DirichletBC:
                 "a discontinuous field has no boundary unknowns to prescribe: "
                 "put the value into its weak form"
             )
+        if callable(where):
+            raise InputError("name the place first, by mesh.name_boundary(name, function)")
         self.space = space
         self.where = [where] if isinstance(where, str | int) else list(where)
         is_function = callable(value) and not isinstance(value, ufl.core.expr.Expr)

@@ -1,6 +1,7 @@
 """Numbers that can change without compiling anything, the time among them."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -107,6 +108,7 @@ class UniformValue:
 
     def _component(self, index: tuple[int, ...]) -> float:
         try:
-            return float(self._expression.evaluate((), {}, index, StackDict()))
+            with warnings.catch_warnings(action="ignore"):  # the caller reports the NaN
+                return float(self._expression.evaluate((), {}, index, StackDict()))
         except (ArithmeticError, ValueError, TypeError):
             return math.nan

@@ -19,7 +19,7 @@ from parfem.parallel.agreement import agreed
 from parfem.parallel.errors import InputError
 
 Expr = ufl.core.expr.Expr
-_CELLS_AT_ONCE = 1 << 15
+_CELLS_AT_ONCE = 1 << 13
 
 
 class CellValues:

@@ -13,6 +13,8 @@ from parfem.mesh.reference import corner_points, entity_corners, is_simplex, sha
 from parfem.mesh.rows import number_rows
 from parfem.parallel.numbering import Halo, holders, rank_starts
 
+_CELLS_AT_ONCE = 1 << 13
+
 
 def lagrange_nodes(mesh: Mesh, degree: int, discontinuous: bool) -> "Nodes":
     """The one numbering that all spaces of this element on the mesh share. Collective."""
@@ -82,10 +84,11 @@ class Nodes:
             cells = cells[among[: len(cells)].any(axis=1)]
         cells = cells[np.argsort(self._piece.cell_ids[cells], kind="stable")[::-1]]
         homes = np.full(self.halo.size, -1, dtype=np.int64)
-        places = (cells[:, None] * width + np.arange(width)).ravel()
-        if among is not None:
-            places = places[among.ravel()[places]]
-        homes[self.of_cells.ravel()[places]] = places  # the last write stands
+        for some in np.array_split(cells, 1 + len(cells) // _CELLS_AT_ONCE):
+            places = (some[:, None] * width + np.arange(width)).ravel()
+            if among is not None:
+                places = places[among.ravel()[places]]
+            homes[self.of_cells.ravel()[places]] = places  # the last write stands
         return homes[: self.halo.owned]
 
     @cached_property

@@ -46,6 +46,8 @@ class FunctionSpace(ufl.FunctionSpace):
     def __init__(
         self, mesh: Mesh, family: str = "P", degree: int = 1, shape: Sequence[int] = ()
     ) -> None:
+        if not isinstance(family, str):
+            raise InputError('give the family and the degree apart: FunctionSpace(mesh, "P", 1)')
         if family.lower() not in _CONTINUOUS + _DISCONTINUOUS:
             raise InputError(f"unknown element family {family!r}: use 'P' or 'DG'")
         discontinuous = family.lower() in _DISCONTINUOUS

@@ -19,7 +19,7 @@ _INT32_LIMIT = np.iinfo(np.int32).max
 
 def _routines(space: FunctionSpace) -> Routines:
     if "sparsity" not in space.mesh.cache:
-        space.mesh.cache["sparsity"] = Routines(space.mesh.comm, "sparsity.c")
+        space.mesh.cache["sparsity"] = Routines(space.mesh.comm)
     return space.mesh.cache["sparsity"]
 
 
@@ -167,11 +167,25 @@ class Matrix:
         sizes = [(space.halo.owned, space.halo.total) for space in (rows, columns)]
         matrix = PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=rows.mesh.comm)
         matrix.setBlockSizes(rows.block_size, columns.block_size)
+        # PETSc's code for rows of equal pattern prefetches past the caches, which makes products
+        # and ILU solves up to four times slower on recent Xeons.
+        matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         return matrix
 
     def changed(self) -> None:
         """Make PETSc and its preconditioners notice new values. Collective."""
         self.petsc.assemble()
+
+    def multiply(
+        self, x: NDArray, out: NDArray[np.float64], factor: float = 1.0, add: bool = False
+    ) -> None:
+        """Put factor A x into `out`, or add it. Both are over the owned unknowns. Collective."""
+        halo = self.pattern.columns.halo
+        ghosts = halo.fetch(x.__getitem__) if halo.comm.size > 1 else None
+        vector = (x, halo.owned, ghosts, float(factor))
+        self.pattern.routines.call(
+            "product", self._rows, *self._csr, self.values, *vector, add, out
+        )
 
     def add(self, other: "Matrix", column_weights: NDArray[np.float64]) -> None:
         """Add a matrix whose pattern lies within this one's, each column times its weight."""

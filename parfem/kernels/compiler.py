@@ -79,6 +79,7 @@ def compile_library(source: Path, library: Path) -> None:
         text=True,
         errors="replace",
         check=False,
+        start_new_session=True,  # mpirun sends a rank's signals to its whole process group
     )
     if done.returncode:
         raise InputError(

@@ -13,6 +13,7 @@ from parfem.kernels.pointwise import Pointwise
 
 Result = Literal["scalar", "vector", "matrix", "values"]
 _MOST_ON_STACK = 2048
+_MOST_PREFETCHED = 128
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ for (int side = 0; side < {layout.sides}; ++side)
     cell[side][lane] = cells ? cells[entity * {layout.sides} + side] : entity;
   }}
 const int32_t *rows[LANES];
-{_gather_geometry(layout)}{_gather_coefficients(layout, pointwise)}{{
+{_prefetch(layout, body)}{_gather_geometry(layout)}{_gather_coefficients(layout, pointwise)}{{
 {body.code}}}
 {_scatter(layout, body)}}}
 }}
@@ -80,6 +81,17 @@ def _function(name: str, arity: int) -> str:
     return (
         f"#if defined(VECTOR_{name}) && defined(__x86_64__)\nBY_MVEC_{arity}({name})\n"
         f"#else\nBY_LANE_{arity}({name})\n#endif\n"
+    )
+
+
+def _prefetch(layout: Layout, body: Body) -> str:
+    """Ask for a later batch's places while this one is computed."""
+    count = len(body.entries)
+    if layout.result != "matrix" or count > _MOST_PREFETCHED:
+        return ""
+    return (
+        f"for (int k = 0; k < LANES * {count}; k += 16)\n"
+        f"  __builtin_prefetch(places + (first + 2 * LANES) * {count} + k);\n"
     )
 
 
@@ -121,7 +133,7 @@ def _gather_coefficients(layout: Layout, pointwise: Pointwise) -> str:
 def _scatter(layout: Layout, body: Body) -> str:
     count = len(body.entries)
     lanes = "for (int lane = 0; lane < filled; ++lane)"
-    entries = f"{'UNROLL ' if count <= 16 else ''}for (int k = 0; k < {count}; ++k)"
+    entries = f"UNROLL for (int k = 0; k < {count}; ++k)"
     if layout.result == "scalar":
         # Compensated, so that the total does not depend on how the cells were dealt out.
         return (

@@ -10,15 +10,20 @@ from mpi4py import MPI
 from parfem.kernels.cache import load_library
 from parfem.kernels.kernel import address
 
+_FILES = ("sparsity.c", "product.c")
+
 
 class Routines:
-    """The functions of one C file of this package. Making this is collective; calls are not.
+    """The functions of this package's C files. Making this is collective; calls are not.
 
     Integers are passed as int64_t, floats as double, and arrays, structures and None as pointers.
     """
 
-    def __init__(self, comm: MPI.Comm, name: str) -> None:
-        self._library = load_library(comm, name, (files("parfem.kernels") / name).read_text)
+    def __init__(self, comm: MPI.Comm) -> None:
+        def source() -> str:
+            return "".join((files("parfem.kernels") / name).read_text() for name in _FILES)
+
+        self._library = load_library(comm, repr(_FILES), source)
 
     def call(self, function: str, *arguments: Any) -> None:
         getattr(self._library, function)(*map(_as_c, arguments))

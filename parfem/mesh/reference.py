@@ -1,5 +1,6 @@
 """The reference cells, in Basix's numbering."""
 
+import atexit
 from functools import cache
 
 import basix
@@ -31,6 +32,10 @@ def geometry_element(cell_type: str, order: int) -> basix.finite_element.FiniteE
     return basix.create_element(
         basix.ElementFamily.P, basix.CellType[cell_type], order, basix.LagrangeVariant.equispaced
     )
+
+
+# Basix complains at length of elements that outlive Python, and PETSc may keep this module alive.
+atexit.register(geometry_element.cache_clear)
 
 
 def shape_functions(cell_type: str, order: int, points: NDArray) -> NDArray[np.float64]:

@@ -22,6 +22,7 @@ from parfem.output.hdf5 import from_root, write_hdf5
 from parfem.output.identity import checksum, mesh_differences, mesh_identity, total
 from parfem.parallel.agreement import agreed, notice, on_root
 from parfem.parallel.errors import InputError
+from parfem.parallel.memory import release_freed_memory
 from parfem.parallel.numbering import rank_starts, slab_route
 
 FORMAT, VERSION = "parfem-checkpoint", 1
@@ -96,6 +97,7 @@ class Checkpoints:
     def save(self, arrays: Mapping[str, NDArray], state: Mapping[str, Any]) -> None:
         """Durably store arrays over the space's owned unknowns, and rank 0's `state`."""
         comm = self._comm
+        release_freed_memory()
         with agreed(comm):
             for name, array in arrays.items():
                 if np.shape(array) not in ((self._space.halo.owned,), (self._space.halo.size,)):

@@ -44,7 +44,7 @@ def widened(low: float, high: float) -> tuple[float, float]:
     if low > high:
         return 0.0, 1.0
     size = max(abs(low), abs(high))
-    if high - low > max(1e-11 * size, 1 / _HUGE):
+    if high - low > max(1e-8 * size, 1 / _HUGE):
         return low, high
     return (low - 0.05 * size, high + 0.05 * size) if size > 1 / _HUGE else (0.0, 1.0)
 

@@ -17,8 +17,10 @@ Reach = Literal["local", "multilevel", "exact"]  # how well a solver sees smooth
 
 _SMALL = 3000  # unknowns for which one rank's factorisation beats everything
 _MASS_DOMINATES = 300  # stiffness below which one-level preconditioners beat multigrid
+_LONG_ROWS = 24  # entries from which an incomplete factor costs more than it saves
 _CHEAP_FACTORS = 2e3  # operations per unknown of a factorisation that beats one multigrid solve
 _REUSED_FACTORS = 1e6  # the same, where the factors serve many solves
+_BUILT_IN_FACTORS = 2e7  # operations up to which PETSc's own LU beats the packages
 _AFFORDABLE_FACTORS = 1e12  # operations per rank that we spend where iterations are unreliable
 
 
@@ -33,6 +35,7 @@ class Traits:
     positive: bool  # on the diagonal
     constraints: tuple[int, ...]  # the fields with zeros on the diagonal
     stiffness: float  # the diagonal against the row sums: near 1 for a mass matrix
+    row_length: float
     skewness: float  # the unsymmetric part against the symmetric one
 
 
@@ -85,6 +88,7 @@ def traits_of(matrix: Matrix, fields: Fields, stiffness: float, repeated: bool) 
         positive=not negative.any(),
         constraints=tuple(np.flatnonzero(zeros).tolist()),
         stiffness=stiffness,
+        row_length=space.mesh.comm.allreduce(len(matrix.values)) / space.dim(),
         skewness=skewness,
     )
 
@@ -169,7 +173,11 @@ def _direct(traits: Traits) -> list[Choice]:
         found.append(
             Choice("LU by mumps with more room", "exact", options | {"mat_mumps_icntl_14": "1000"})
         )
-    return [built_in, *found] if space.dim() <= _SMALL and not traits.constraints else found
+    # Its solves have little overhead, but it is slow to factorise, and each rank does it all.
+    limit = _BUILT_IN_FACTORS * (10 if traits.repeated and space.mesh.comm.size == 1 else 1)
+    is_light = factorisation_work(space) <= limit and space.dim() <= limit / 1e3
+    suits = (space.dim() <= _SMALL or is_light) and not traits.constraints
+    return [built_in, *found] if suits else found
 
 
 def _one_level(traits: Traits) -> Choice:
@@ -177,6 +185,9 @@ def _one_level(traits: Traits) -> Choice:
         return Choice(
             "CG with Jacobi", "local", {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 500}
         )
+    if traits.row_length > _LONG_ROWS and traits.skewness < 0.1:
+        options = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_max_it": 300}
+        return Choice("BiCGStab with Jacobi", "local", options)
     options = {"ksp_type": "bcgs", "pc_type": "bjacobi", "sub_pc_type": "ilu", "ksp_max_it": 200}
     return Choice("BiCGStab with block ILU", "local", options)
 

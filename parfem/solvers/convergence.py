@@ -16,7 +16,7 @@ from parfem.solvers.system import Array
 
 # Errors add up over many small steps, so a step's error is held to this multiple of the
 # tolerance times its own increment, though never to less than a share of the tolerance.
-_PER_INCREMENT, _LEAST_SHARE = 100, 1e-3
+_PER_INCREMENT, _LEAST_SHARE = 1000, 1e-3
 _SAFETY = 0.3
 _ROUND_OFF = 1e-13
 _WORST_STALL = 1e-3

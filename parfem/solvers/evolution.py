@@ -146,7 +146,7 @@ class Evolution:
             self._show(self.state)
         except NoConvergence as failure:
             raise self._failure(f"Newton's method {failure} in finding the first rates") from None
-        self.reached_goal = self.until is not None and self.until() >= 0
+        self.reached_goal = self.until is not None and bool(self.until() >= 0)
         self._monitor()
         return Moment(state.time, True, None)
 
@@ -233,7 +233,7 @@ class Evolution:
             step = low + min(max(share, 1e-6), 1 - 1e-10) * (high - low)
             trial = self.stepper.redo(old, step)
             self._show(trial)
-            value = distance()
+            value = float(distance())
             met = value >= 0
             if met == side:
                 ends[not met] = ends[not met][0], ends[not met][1] / 2

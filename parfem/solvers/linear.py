@@ -1,5 +1,6 @@
 """A KSP that is set up from a choice, and moves to the next when that one fails."""
 
+import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
@@ -15,6 +16,7 @@ from parfem.solvers.options import Options, given, in_force
 from parfem.solvers.system import Array
 
 _LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a solve to end
+_WORTH_A_CALLBACK = 200_000  # entries a rank
 _NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
 _REACH: dict[str, Reach] = {
     **dict.fromkeys(("lu", "cholesky", "redundant", "svd", "qr"), "exact"),
@@ -71,7 +73,7 @@ class LinearSolver:
         fields = self.traits.fields
         self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOptionsPrefix(self.prefix or None)
-        self.ksp.setOperators(self.matrix.petsc)
+        self.ksp.setOperators(self._operator(), self.matrix.petsc)
         with self.options_in_force():
             self.ksp.setFromOptions()
         if self.choice.reach != "exact" and fields.space.dim() > _LONG_SOLVE * self.comm.size:
@@ -84,6 +86,17 @@ class LinearSolver:
             self.ksp.getPC().setFieldSplitIS(*blocks)
         elif self.choice.reach == "multilevel" and len(fields) == 1:
             self.matrix.petsc.setNearNullSpace(_near_null_space(fields.space, slice(None)))
+
+    def _operator(self) -> PETSc.Mat:
+        """The matrix, with our faster product where that is most of the work."""
+        entries = self.traits.row_length * self.traits.fields.space.dim() / self.comm.size
+        if self.is_users or self.choice.reach != "local" or entries < _WORTH_A_CALLBACK:
+            return self.matrix.petsc
+        shell = PETSc.Mat().createPython(
+            self.matrix.petsc.getSizes(), _Product(self.matrix), self.comm
+        )
+        shell.setUp()
+        return shell
 
     def fall_back(self, why: str) -> bool:
         """Move to the next choice, and say so; False if there is none."""
@@ -106,6 +119,14 @@ class LinearSolver:
         with self.options_in_force():
             self.ksp.solve(space.wrap(right), space.wrap(solution))
         return solution
+
+
+class _Product:
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = weakref.proxy(matrix)  # PETSc may hold on to this for long
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._matrix.multiply(x.array_r, out.array_w)
 
 
 def _block(fields: Fields, members: tuple[int, ...]) -> PETSc.IS:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from parfem.parallel.agreement import anywhere, warn
 from parfem.parallel.errors import SolverError
+from parfem.parallel.memory import release_freed_memory
 from parfem.solvers.choice import traits_of
 from parfem.solvers.convergence import Experience, Progress, Verdict
 from parfem.solvers.linear import LinearSolver
@@ -47,7 +48,8 @@ class Newton:
         self._pause = lambda: system.pause()
         self._experience = Experience()
         self._solvers: dict[str, PETSc.SNES] = {}
-        self._x, self._f, self._image = (system.space.wrap() for _ in range(3))
+        self._x, self._f = system.space.wrap(), system.space.wrap()
+        self._image = np.zeros(system.size)
         self._projection: Projection | None = None
         self._outdated = self._warned = False
 
@@ -87,6 +89,7 @@ class Newton:
             traits = traits_of(
                 equations.matrix, equations.fields, equations.stiffness, self.stepping
             )
+            release_freed_memory()
             try:
                 self.linear = LinearSolver(
                     equations.matrix, traits, self._options, self._prefix, self._pause
@@ -189,6 +192,7 @@ class Newton:
                 self._attach(snes, stack)
                 snes.solve(None, self._x)
             except PETSc.Error as error:
+                self.system.pause()  # some releases report a stop inside a callback so
                 if linear.is_users:
                     raise bad_options(error) from None
                 return start, _LINEAR_FAILED
@@ -200,7 +204,7 @@ class Newton:
             warn(self.system.comm, f"round-off limits the accuracy to {progress.stalled_at:.0e}")
         outcome = self._outcome(snes.getConvergedReason())
         if projection and snes.getIterationNumber() and outcome is None:
-            projection.learn(self._x.array_r, self._image.array_r)
+            projection.learn(self._x.array_r, self._image)
         return self._increment(self._x), outcome
 
     def _projection_for(self, stage: Stage, linear: LinearSolver) -> Projection | None:
@@ -209,9 +213,8 @@ class Newton:
             return None
         if self._projection is None:
             system, traits = self.system, linear.traits
-            entries = system.comm.allreduce(len(self.equations.matrix.values))
             # About as much memory as the matrix and its preconditioner take.
-            capacity = min(max(2 * entries // system.space.dim(), 12), _MOST_REMEMBERED)
+            capacity = min(max(round(2 * traits.row_length), 12), _MOST_REMEMBERED)
             definite = traits.symmetric and traits.positive
             self._projection = Projection(system.comm, system.size, capacity, definite)
         return self._projection
@@ -238,8 +241,8 @@ class Newton:
             slot: list[Newton] = []
             snes.setAttr("slot", slot)
             snes.setFunction(lambda _, x, f: slot[0]._function(x, f), self._f)
-            matrix = self.equations.matrix.petsc
-            snes.setJacobian(lambda snes, x, *_: slot[0]._jacobian(snes, x), matrix, matrix)
+            operators = linear.ksp.getOperators()
+            snes.setJacobian(lambda snes, x, *_: slot[0]._jacobian(snes, x), *operators)
             if not linear.leaves_convergence_to_petsc:
                 snes.setConvergenceTest(lambda snes, count, _: slot[0]._test(snes, count))
             snes.setFromOptions()
@@ -257,8 +260,8 @@ class Newton:
         if not self._has_moved:
             f.array_w[:], self._has_moved = self._first_residual, True
         elif equations.is_exact(stage):
-            equations.matrix.petsc.mult(x, self._image)
-            np.add(self._first_residual, self._image.array_r, out=f.array_w)
+            equations.matrix.multiply(x.array_r, self._image)
+            np.add(self._first_residual, self._image, out=f.array_w)
         else:
             np.multiply(
                 equations.rows, equations.residual(stage, self._increment(x)), out=f.array_w

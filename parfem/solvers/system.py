@@ -90,8 +90,6 @@ class System:
         self.matrices: list[tuple[int, Stored]] = []
         self._loads: list[Stored] = []
         self._store(self._sorted(integrals, lumped))
-        self._vectors = [unknown.vector for unknown in self.unknowns]
-        self._product = self.space.wrap()
         self._residual = np.zeros(self.space.halo.size)
         self._known: tuple[float, Array, list[Array], list[float]] | None = None
         # Called by all ranks together, and often. It may raise to abandon the solve.
@@ -220,9 +218,7 @@ class System:
         residual[:] = loads
         self._rest.add_into(self._residual)
         for (derivative, stored), factor in zip(self.matrices, factors, strict=True):
-            stored.value.petsc.mult(self._vectors[derivative], self._product)
-            product = self._product.array_r
-            residual += product if factor == 1 else factor * product
+            stored.value.multiply(self.unknowns[derivative].array, residual, factor, add=True)
         return residual.copy()
 
 

@@ -54,7 +54,8 @@ def workloads(peers: Peers, repeats: int) -> None:
             "parfem": lambda name=name: parfem(case(name)),
             "DOLFINx": lambda name=name: peers.dolfinx(name),
         }
-        for fill_cache in contenders.values():
+        # A first run may have to compile, and then is not the median.
+        for fill_cache in contenders.values() if repeats < 3 else ():
             fill_cache()
         runs = medians(repeats, **contenders)
         runs["NGSolve"] = peers.ngsolve(name)
@@ -79,7 +80,7 @@ def workloads(peers: Peers, repeats: int) -> None:
                 ]
             )
     table(
-        "workload | program | seconds | against parfem | largest rank, MB | phases, s | answer differs by",
+        "workload | program | seconds | ratio | largest rank, MB | phases, s | differs by",
         rows,
     )
     print(f"\nAgainst the faster peer, geometric mean: {statistics.geometric_mean(ratios):.2f}")

@@ -106,7 +106,7 @@ def test_values_written_by_owners_reach_the_ghosts():
 
 def test_forms_that_cannot_be_assembled_say_why():
     space, other = (FunctionSpace(parfem.grid_mesh([2])) for _ in range(2))
-    with pytest.raises(parfem.InputError, match="parfem.Function"):
+    with pytest.raises(parfem.InputError, match=r"parfem\.Function"):
         assemble(ufl.Coefficient(space) * dx)
     with pytest.raises(parfem.InputError, match="mesh"):
         assemble(Function(other) * dx(domain=space.mesh))

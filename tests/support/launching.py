@@ -1,6 +1,7 @@
 """Start programs, under MPI or not, from a test, and leave no process behind."""
 
 import contextlib
+import ctypes
 import os
 import shutil
 import signal
@@ -58,6 +59,12 @@ def _living_processes():
     return table
 
 
+def _end_with_the_tests(prctl=ctypes.CDLL(None).prctl):  # noqa: B008 - loaded before the fork
+    """If the tests are killed, an endless job must not run on."""
+    set_parent_death_signal = 1
+    prctl(set_parent_death_signal, signal.SIGTERM)
+
+
 class Job:
     """A running command in a session of its own. Its output goes to files, so it never blocks."""
 
@@ -74,6 +81,7 @@ class Job:
                 stdout=out,
                 stderr=err,
                 start_new_session=True,
+                preexec_fn=_end_with_the_tests,
             )
 
     @property

@@ -42,7 +42,7 @@ def build_mesh(points: np.ndarray, cells: np.ndarray) -> ng.Mesh:
 
 def box(size: tuple, counts: tuple) -> ng.Mesh:
     """Six tetrahedra around the main diagonal of every brick."""
-    axes = [np.linspace(0, s, n + 1) for s, n in zip(size, counts)]
+    axes = [np.linspace(0, s, n + 1) for s, n in zip(size, counts, strict=True)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     first = np.arange(points.size // 3).reshape(points.shape[:3])[:-1, :-1, :-1].ravel()
     strides = [len(axes[1]) * len(axes[2]), len(axes[2]), 1]
@@ -116,7 +116,8 @@ def reaction() -> dict[str, float]:
     mark("setup")
     march(u, mass, form, load, 500, 80, 1e-4, invert)
     mark("stepping")
-    return dict(zip(("total_A", "total_B"), (ng.Integrate(c, mesh) for c in u.components)))
+    totals = [ng.Integrate(c, mesh) for c in u.components]
+    return {"total_A": totals[0], "total_B": totals[1]}
 
 
 def laser() -> dict[str, float]:
