@@ -21,6 +21,7 @@ _SAFETY = 0.3
 _ROUND_OFF = 1e-13
 _WORST_STALL = 1e-3
 _SLOW = 0.1
+_MOST_TRUST = 30  # the factor by which an error may pass the tolerance if a projection misleads
 
 
 class Verdict(Enum):
@@ -96,7 +97,7 @@ class Progress:
         amplification = max(known.worst, self.bound, 1)
         if self.is_projected and known.recent:
             # The smooth errors, which the worst amplification belongs to, are projected out.
-            amplification = max(3 * known.recent, self.bound, 1)
+            amplification = max(3 * known.recent, known.worst / _MOST_TRUST, self.bound, 1)
         if self.may_skip and known.worst and amplification * residual <= allowed:
             return Verdict.CONVERGED
         expected = max(3 * known.recent, self.bound) * residual if known.recent else 1.0

@@ -62,6 +62,7 @@ def _frames(evolution: Evolution, callback: Callable[[float], object] | None) ->
     carried = system.unknowns[: max(system.order, 1)]
     system.take_changes()
     evolution.state = evolution.state_of_functions(evolution.schedule.start)
+    opaque = [(bc, bc.values()) for bc in system.constraints.bcs if bc.expression is None]
     moments = iter([evolution.begin()])
     while True:
         for moment in moments:
@@ -70,6 +71,11 @@ def _frames(evolution: Evolution, callback: Callable[[float], object] | None) ->
                 callback(moment.time)
             if moment.is_frame:
                 yield moment.time
+            if any(anywhere(system.comm, (bc.values() != first).any()) for bc, first in opaque):
+                raise InputError(
+                    "a boundary value that is a Python function has changed, and its rate is not "
+                    "known; write it as a UFL expression in Time(mesh)"
+                )
             now = (function.array[: system.size] for function in carried)
             edited = anywhere(
                 system.comm,

@@ -275,7 +275,7 @@ class Newton:
         always = self._search != "basic" or self.linear.leaves_convergence_to_petsc
         progress.fresh = progress.wants_jacobian or always
         if progress.fresh:
-            self.jacobians += 1
+            self.jacobians, self._projection = self.jacobians + 1, None
             if not self.equations.linearize(progress.stage, self._increment(x), False):
                 self._verdict = Verdict.NOT_FINITE
             if self.linear.traits.symmetric and self._has_outgrown(self.linear):

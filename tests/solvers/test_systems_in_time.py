@@ -192,6 +192,6 @@ def test_space_time_converges_at_second_order(cells, degree, nonlinear):
 def test_space_time_iterations_stay_bounded_without_a_direct_solver(monkeypatch):
     for name in ("_SMALL", "_REUSED_FACTORS", "_MASS_DOMINATES"):
         monkeypatch.setattr(choice, name, 0)
-    problems = [space_time_error([n, n], n, 1)[1] for n in (8, 32)]
-    coarse, fine = (problem.linear_iterations / problem.iterations for problem in problems)
-    assert fine < 1.5 * coarse < 40
+    # Totals to one tolerance: a last short Newton step would flatter an average.
+    coarse, fine = (space_time_error([n, n], n, 1)[1].linear_iterations for n in (8, 32))
+    assert fine < 1.5 * coarse

@@ -384,3 +384,26 @@ def test_lumped_mass_is_positive_and_keeps_the_total(degree):
     assert (diagonal > 0).all()
     assert len(stored.value.pattern.indices) == len(diagonal)
     assert mesh.comm.allreduce(diagonal.sum()) == pytest.approx(2)
+
+
+def test_a_python_boundary_value_may_not_move():
+    u, v, t, _ = line()
+    form, bc = (Dt(u) * v + dot(grad(u), grad(v))) * dx, DirichletBC(u.space, lambda x: float(t))
+    with pytest.raises(parfem.InputError, match="UFL expression"):
+        finish(form, u, bc, end=1, steps=4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("diffusivity", [1e-4, 1.0])
+def test_guesses_survive_a_change_of_the_matrix(diffusivity):
+    """A Fourier mode of the periodic grid is damped by a known factor in each step."""
+    cells, step = 64, 0.01
+    space = FunctionSpace(parfem.grid_mesh([cells, cells], periodic=["x", "y"]))
+    (x, _), t, v = SpatialCoordinate(space.mesh), Time(space.mesh), TestFunction(space)
+    waves = np.arange(1, 5)
+    u = parfem.interpolate(sum(cos(2 * pi * k * x) for k in waves.tolist()), space)
+    k = conditional(t < 0.105, Constant(space.mesh, diffusivity), diffusivity / 20)
+    form = (Dt(u) * v + k * dot(grad(u), grad(v))) * dx
+    finish(form, u, end=0.2, step=step, method="backward-euler", mass="lumped")
+    rates = step * diffusivity * 4 * cells**2 * np.sin(np.pi * waves / cells) ** 2
+    assert u.at([0, 0]) == pytest.approx((((1 + rates) * (1 + rates / 20)) ** -10).sum(), rel=1e-6)
