@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_ROUND_OFF = 4e-15
 
 
 def is_simplex(cell_type: str) -> bool:
@@ -41,4 +42,7 @@ atexit.register(geometry_element.cache_clear)
 def shape_functions(cell_type: str, order: int, points: NDArray) -> NDArray[np.float64]:
     """The geometry element at reference points: [value, then each derivative][point][node]."""
     points = np.ascontiguousarray(points, dtype=float)
-    return np.asarray(geometry_element(cell_type, order).tabulate(1, points))[..., 0]
+    table = np.asarray(geometry_element(cell_type, order).tabulate(1, points))[..., 0]
+    # Round-off would put a node on x = 0 at -1e-17, where sqrt(x) and x >= 0 go wrong.
+    nearest = np.round(2 * table) / 2
+    return np.where(abs(table - nearest) < _ROUND_OFF, nearest, table)
