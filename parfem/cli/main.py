@@ -1,6 +1,7 @@
 """The `parfem` command."""
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -103,11 +104,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if parsed.command != "run":
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         _show_messages(getattr(parsed, "quiet", False) or getattr(parsed, "json", False))
+        # What a run imports lives as long as the process, and searching it for garbage is slow.
+        freezes = arguments is None and parsed.command == "run"
+        if freezes:
+            gc.disable()
         if parsed.command != "doctor":
             check_installation(petsc, solving=parsed.command in _SOLVING)
             from parfem.parallel.failure import failure_comm
 
             started = failure_comm() is not None
+        if freezes:
+            importlib.import_module("parfem.case.run")
+            gc.freeze()
+            gc.enable()
         return importlib.import_module(f"parfem.cli.{parsed.command}").run(parsed)
     except (Exception, KeyboardInterrupt) as error:
         return _fail(error, "--debug" in words, started)

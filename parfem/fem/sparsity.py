@@ -150,6 +150,7 @@ class Matrix:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
         self.values = np.zeros(len(pattern.indices) + 1)
+        self.revision = 0  # counts the calls of `changed`
         self._csr = (pattern.starts, pattern.indices)
         self._rows = pattern.rows.halo.owned
 
@@ -175,14 +176,14 @@ class Matrix:
     def changed(self) -> None:
         """Make PETSc and its preconditioners notice new values. Collective."""
         self.petsc.assemble()
+        self.revision += 1
 
     def multiply(
         self, x: NDArray, out: NDArray[np.float64], factor: float = 1.0, add: bool = False
     ) -> None:
         """Put factor A x into `out`, or add it. Both are over the owned unknowns. Collective."""
         halo = self.pattern.columns.halo
-        ghosts = halo.fetch(x.__getitem__) if halo.comm.size > 1 else None
-        vector = (x, halo.owned, ghosts, float(factor))
+        vector = (x, halo.owned, halo.ghosts_of(x), float(factor))
         self.pattern.routines.call(
             "product", self._rows, *self._csr, self.values, *vector, add, out
         )

@@ -1,46 +1,39 @@
 /* The product of a matrix, laid out as sparsity.c says, with a vector.
  *
  * PETSc's own is compiled for no processor in particular, and leaves prefetching to the hardware.
+ * Gather instructions are avoided: on AMD's processors they take twice as long as single loads.
  */
 #include <stdint.h>
 
 #define AHEAD 384 /* entries */
 
-#if defined(__AVX512F__) && defined(__AVX512VL__) && !defined(__clang__)
-/* The built-ins behind immintrin.h, which takes longer to read than all else takes to compile. */
-typedef double v8 __attribute__((vector_size(64)));
-typedef int i8 __attribute__((vector_size(32)));
+typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
-static inline double row_product(int64_t k, int64_t end, const int32_t *indices,
-                                 const double *values, const double *x)
+/* Loads are the bottleneck, so two indices share one. */
+static inline pair two_products(const int32_t *indices, const double *values, const double *x)
 {
-  const v8 zero = {0};
-  v8 sum = zero;
-  for (; k < end; k += 8) {
-    __builtin_prefetch(values + k + AHEAD);
-    __builtin_prefetch(indices + k + AHEAD);
-    const unsigned char used = end - k >= 8 ? 255 : (1 << (end - k)) - 1;
-    const i8 columns = __builtin_ia32_loaddqusi256_mask(indices + k, (i8){0}, used);
-    sum += __builtin_ia32_loadupd512_mask(values + k, zero, used) *
-           __builtin_ia32_gathersiv8df(zero, x, columns, used, 8);
-  }
-  sum += __builtin_shuffle(sum, (__attribute__((vector_size(64))) int64_t){4, 5, 6, 7, 0, 1, 2, 3});
-  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+  uint64_t both;
+  __builtin_memcpy(&both, indices, sizeof both);
+  const double low = x[(uint32_t)both], high = x[both >> 32];
+  return *(const pair *)values *
+         (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? (pair){low, high} : (pair){high, low});
 }
-#else
-static inline double row_product(int64_t k, int64_t end, const int32_t *indices,
-                                 const double *values, const double *x)
+
+static inline __attribute__((always_inline)) double
+row_product(int64_t k, int64_t end, const int32_t *indices, const double *values, const double *x)
 {
-  double sums[4] = {0};
+  pair even = {0}, odd = {0};
   for (; k + 4 <= end; k += 4) {
     __builtin_prefetch(values + k + AHEAD);
-    __builtin_prefetch(indices + k + AHEAD);
-    for (int lane = 0; lane < 4; ++lane) sums[lane] += values[k + lane] * x[indices[k + lane]];
+    even += two_products(indices + k, values + k, x);
+    odd += two_products(indices + k + 2, values + k + 2, x);
   }
-  for (; k < end; ++k) sums[0] += values[k] * x[indices[k]];
-  return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  __builtin_prefetch(indices + k + AHEAD);
+  if (k + 2 <= end) even += two_products(indices + k, values + k, x), k += 2;
+  even += odd;
+  return even[0] + even[1] + (k < end ? values[k] * x[indices[k]] : 0);
 }
-#endif
 
 /* out = factor A x, or out += that. Column `owned_columns` is the first of `ghosts`. */
 void product(int64_t rows, const int32_t *starts, const int32_t *indices, const double *values,
@@ -52,5 +45,72 @@ void product(int64_t rows, const int32_t *starts, const int32_t *indices, const 
     for (int32_t k = starts[rows + row]; k < starts[rows + row + 1]; ++k)
       sum += values[k] * ghosts[indices[k] - owned_columns];
     out[row] = add ? out[row] + factor * sum : factor * sum;
+  }
+}
+
+/* A second layout, for meshes so regular that neighbouring rows have neighbouring columns.
+ *
+ * A slice is SLICE rows. Its entries lie on a few diagonals, each stored whole with its first
+ * column, so the product needs no indexed loads. They are kept in single precision, since memory
+ * is then the limit. A slice with no diagonals stays in rows.
+ */
+#define SLICE 8
+
+/* With `columns` null, count slice s's diagonals into slice_starts[s + 1], or none where they would
+ * hold over `padding` times its entries. Once those are summed, fill them.
+ */
+void find_diagonals(int64_t rows, const int32_t *starts, const int32_t *indices,
+                    const double *values, int64_t owned_columns, double padding,
+                    int64_t *slice_starts, int32_t *columns, float *diagonals)
+{
+  for (int64_t s = 0; s < rows / SLICE; ++s) {
+    if (columns && slice_starts[s] == slice_starts[s + 1]) continue;
+    const int32_t *begin = starts + s * SLICE, *end = begin + 1;
+    int32_t next[SLICE];
+    __builtin_memcpy(next, begin, sizeof next);
+    for (int64_t count = 0;; ++count) {
+      int32_t first = INT32_MAX;
+      for (int lane = 0; lane < SLICE; ++lane)
+        if (next[lane] < end[lane] && indices[next[lane]] - lane < first)
+          first = indices[next[lane]] - lane;
+      if (first == INT32_MAX && !columns) slice_starts[s + 1] = count;
+      if (first < 0 || first > owned_columns - SLICE) break;
+      if (count * SLICE > padding * (begin[SLICE] - begin[0])) break;
+      if (columns) columns[slice_starts[s] + count] = first;
+      for (int lane = 0; lane < SLICE; ++lane) {
+        const int is_on = next[lane] < end[lane] && indices[next[lane]] - lane == first;
+        if (columns)
+          diagonals[(slice_starts[s] + count) * SLICE + lane] = is_on ? values[next[lane]] : 0;
+        next[lane] += is_on;
+      }
+    }
+  }
+}
+
+/* out = A x. */
+void sliced_product(int64_t rows, const int32_t *starts, const int32_t *indices,
+                    const double *values, const int64_t *slice_starts, const int32_t *columns,
+                    const float *diagonals, int64_t owned_columns, const double *owned,
+                    const double *ghosts, double *out)
+{
+  for (int64_t s = 0, row = 0; row < rows; ++s, row += SLICE) {
+    const int64_t end = row + SLICE < rows ? row + SLICE : rows;
+    if (slice_starts[s] < slice_starts[s + 1]) {
+      quad sums[2] = {{0}};
+      for (int64_t k = slice_starts[s]; k < slice_starts[s + 1]; ++k) {
+        __builtin_prefetch(diagonals + k * SLICE + 2 * AHEAD);
+        _Pragma("GCC unroll 2") for (int half = 0; half < 2; ++half) {
+          const float *a = diagonals + k * SLICE + 4 * half;
+          sums[half] += (quad){a[0], a[1], a[2], a[3]} * ((const quad *)(owned + columns[k]))[half];
+        }
+      }
+      __builtin_memcpy(out + row, sums, sizeof sums);
+    } else
+      for (int64_t r = row; r < end; ++r)
+        out[r] = row_product(starts[r], starts[r + 1], indices, values, owned);
+    if (starts[rows + row] < starts[rows + end])
+      for (int64_t r = row; r < end; ++r)
+        for (int32_t k = starts[rows + r]; k < starts[rows + r + 1]; ++k)
+          out[r] += values[k] * ghosts[indices[k] - owned_columns];
   }
 }

@@ -1,6 +1,7 @@
 """Call the fixed C routines that ship with the package."""
 
 import ctypes
+from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
 
@@ -10,7 +11,7 @@ from mpi4py import MPI
 from parfem.kernels.cache import load_library
 from parfem.kernels.kernel import address
 
-_FILES = ("sparsity.c", "product.c")
+_FILES = ("sparsity.c", "product.c", "factor.c", "differences.c")
 
 
 class Routines:
@@ -27,6 +28,11 @@ class Routines:
 
     def call(self, function: str, *arguments: Any) -> None:
         getattr(self._library, function)(*map(_as_c, arguments))
+
+    def bound(self, function: str, *arguments: Any) -> Callable[..., None]:
+        """The function with its first arguments fixed and kept alive; the rest are arrays."""
+        routine, fixed = getattr(self._library, function), list(map(_as_c, arguments))
+        return lambda *arrays, _kept=arguments: routine(*fixed, *map(_as_c, arrays))
 
 
 def _as_c(argument: Any) -> Any:

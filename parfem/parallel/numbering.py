@@ -58,6 +58,10 @@ class Halo:
         """A row for each ghost, which its owner gives as `rows_of(owned items)`. Collective."""
         return self._route.reply(rows_of(self._wanted))
 
+    def ghosts_of(self, owned: NDArray) -> NDArray | None:
+        """The ghosts' rows of an array over the owned items; None on one rank. Collective."""
+        return self.fetch(owned.__getitem__) if self.comm.size > 1 else None
+
     def update(self, values: NDArray) -> None:
         """Copy the owners' rows of `values` to their ghosts. Collective."""
         if self.comm.size > 1:

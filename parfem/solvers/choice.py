@@ -46,6 +46,7 @@ class Choice:
     options: dict[str, Any]
     splits: tuple[tuple[int, ...], ...] = ()  # the fields in each block of a field split
     is_dear: bool = True  # whether a solve costs more than the work of guessing its result
+    is_light: bool = False  # whether it is a few iterations on a well-conditioned matrix
 
 
 def stiffness_of(matrix: Matrix, fields: Fields) -> float:
@@ -167,7 +168,8 @@ def _direct(traits: Traits) -> list[Choice]:
     if package == "mumps":
         options["mat_mumps_icntl_14"] = "100" if traits.constraints else "40"
         if traits.symmetric and traits.positive:
-            found.append(Choice("Cholesky by mumps", "exact", options | {"pc_type": "cholesky"}))
+            cholesky = options | {"pc_type": "cholesky", "mat_mumps_icntl_14": "20"}
+            found.append(Choice("Cholesky by mumps", "exact", cholesky))
     found.append(Choice(f"LU by {package}", "exact", options))
     if package == "mumps":
         found.append(
@@ -182,14 +184,14 @@ def _direct(traits: Traits) -> list[Choice]:
 
 def _one_level(traits: Traits) -> Choice:
     if traits.symmetric:
-        return Choice(
-            "CG with Jacobi", "local", {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 500}
-        )
-    if traits.row_length > _LONG_ROWS and traits.skewness < 0.1:
+        name, options = "CG with Jacobi", {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 500}
+    elif traits.row_length > _LONG_ROWS and traits.skewness < 0.1:
+        name = "BiCGStab with Jacobi"
         options = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_max_it": 300}
-        return Choice("BiCGStab with Jacobi", "local", options)
-    options = {"ksp_type": "bcgs", "pc_type": "bjacobi", "sub_pc_type": "ilu", "ksp_max_it": 200}
-    return Choice("BiCGStab with block ILU", "local", options)
+    else:
+        name = "BiCGStab with block ILU"
+        options = {"ksp_type": "bcgs", "pc_type": "bjacobi", "ksp_max_it": 200}
+    return Choice(name, "local", options, is_dear=False, is_light=True)
 
 
 def _overlapping() -> Choice:

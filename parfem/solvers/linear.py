@@ -1,23 +1,25 @@
 """A KSP that is set up from a choice, and moves to the next when that one fails."""
 
-import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from parfem.fem.space import FunctionSpace
 from parfem.fem.sparsity import Matrix
-from parfem.parallel.agreement import notice
+from parfem.parallel.agreement import anywhere, notice
 from parfem.solvers.choice import Choice, Reach, Traits, choices, factor_package, krylov
 from parfem.solvers.fields import Fields, rigid_motions
 from parfem.solvers.options import Options, given, in_force
+from parfem.solvers.shells import PRECISION, BlockFactors, Product
 from parfem.solvers.system import Array
 
 _LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a solve to end
 _WORTH_A_CALLBACK = 200_000  # entries a rank
 _NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
+_TUNING = ("pc_", "ksp_rtol")
 _REACH: dict[str, Reach] = {
     **dict.fromkeys(("lu", "cholesky", "redundant", "svd", "qr"), "exact"),
     **dict.fromkeys(("hypre", "gamg", "ml", "mg", "fieldsplit", "bddc", "hpddm"), "multilevel"),
@@ -69,13 +71,14 @@ class LinearSolver:
         return in_force(self.choice.options | self._given, self.prefix)
 
     def _start(self) -> None:
-        self.choice = self._remaining.pop(0)
+        self.choice, self._least_reduction = self._remaining.pop(0), 0.0
         fields = self.traits.fields
         self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOptionsPrefix(self.prefix or None)
-        self.ksp.setOperators(self._operator(), self.matrix.petsc)
+        self.ksp.setOperators(self.matrix.petsc)
         with self.options_in_force():
             self.ksp.setFromOptions()
+        self._take_our_routines()
         if self.choice.reach != "exact" and fields.space.dim() > _LONG_SOLVE * self.comm.size:
             pause = self._pause
             self.ksp.setMonitor(lambda _, count, __: pause() if count % 4 == 3 else None)
@@ -87,16 +90,26 @@ class LinearSolver:
         elif self.choice.reach == "multilevel" and len(fields) == 1:
             self.matrix.petsc.setNearNullSpace(_near_null_space(fields.space, slice(None)))
 
-    def _operator(self) -> PETSc.Mat:
-        """The matrix, with our faster product where that is most of the work."""
+    def _take_our_routines(self) -> None:
+        """They round the matrix, which Newton's next iteration mends where that matters."""
         entries = self.traits.row_length * self.traits.fields.space.dim() / self.comm.size
-        if self.is_users or self.choice.reach != "local" or entries < _WORTH_A_CALLBACK:
-            return self.matrix.petsc
-        shell = PETSc.Mat().createPython(
-            self.matrix.petsc.getSizes(), _Product(self.matrix), self.comm
+        is_tuned = any(
+            name in key for key in (*self._given, *PETSc.Options().getAll()) for name in _TUNING
         )
+        if is_tuned or self.is_users or not self.choice.is_light or entries < _WORTH_A_CALLBACK:
+            return
+        matrix = self.matrix.petsc
+        shell = PETSc.Mat().createPython(matrix.getSizes(), Product(self.matrix), self.comm)
         shell.setUp()
-        return shell
+        self.ksp.setOperators(shell, matrix)
+        self._least_reduction = PRECISION
+        if self.choice.options["pc_type"] == "bjacobi":
+            factors = BlockFactors(self.matrix)
+            if not anywhere(self.comm, not factors.fits):
+                options = {"ksp_type": self.choice.options["ksp_type"], "pc_type": "python"}
+                self.choice = replace(self.choice, options=options)
+                self.ksp.getPC().setType("python")
+                self.ksp.getPC().setPythonContext(factors)
 
     def fall_back(self, why: str) -> bool:
         """Move to the next choice, and say so; False if there is none."""
@@ -110,7 +123,7 @@ class LinearSolver:
     def aim(self, reduction: float) -> None:
         """Ask the next solve to reduce its residual by this factor."""
         if not self.keeps_tolerance:
-            self.ksp.setTolerances(rtol=reduction)
+            self.ksp.setTolerances(rtol=max(reduction, self._least_reduction))
 
     def solve(self, right: Array, reduction: float) -> Array:
         space = self.traits.fields.space
@@ -119,14 +132,6 @@ class LinearSolver:
         with self.options_in_force():
             self.ksp.solve(space.wrap(right), space.wrap(solution))
         return solution
-
-
-class _Product:
-    def __init__(self, matrix: Matrix) -> None:
-        self._matrix = weakref.proxy(matrix)  # PETSc may hold on to this for long
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._matrix.multiply(x.array_r, out.array_w)
 
 
 def _block(fields: Fields, members: tuple[int, ...]) -> PETSc.IS:

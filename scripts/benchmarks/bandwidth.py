@@ -15,6 +15,7 @@ import parfem
 def main() -> None:
     space = parfem.FunctionSpace(parfem.grid_mesh([128] * 3))
     from parfem.fem.assemble import MatrixAssembler, VectorAssembler
+    from parfem.solvers.shells import Product
 
     piece, report = space.mesh.piece, {}
     # Larger than any cache.
@@ -26,7 +27,13 @@ def main() -> None:
     matrix.changed()
     u, image = space.wrap(np.ones(space.dim())), space.wrap()
     moved = 12 * len(matrix.values) + 20 * space.dim()
-    report["sparse product"] = moved / best_time(lambda: matrix.petsc.mult(u, image))
+    arrays = u.array_r, np.zeros(space.dim())
+    report["sparse product by rows"] = moved / best_time(lambda: matrix.multiply(*arrays))
+    report["the same by PETSc"] = moved / best_time(lambda: matrix.petsc.mult(u, image))
+    product, moved = Product(matrix), 4 * len(matrix.values) + 16 * space.dim()
+    report["by diagonals, a third of the bytes"] = moved / best_time(
+        lambda: product.mult(matrix.petsc, u, image)
+    )
 
     geometry = piece.nodes.nbytes + piece.cell_nodes.nbytes
     moved = geometry + aimed.places[0].nbytes + 2 * matrix.values.nbytes
