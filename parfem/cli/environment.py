@@ -26,6 +26,8 @@ def set_defaults() -> None:
     environment = os.environ
     # The ranks fill the cores. OpenBLAS and MKL follow this variable too.
     environment.setdefault("OMP_NUM_THREADS", "1")
+    # Scotch's threads would spin against the other ranks for seconds, and cut anew in each run.
+    environment.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
     # Debian's h5py otherwise takes its serial build, unless mpirun started it.
     environment.setdefault("H5PY_ALWAYS_USE_MPI", "1")
 

@@ -207,8 +207,14 @@ def _overlapping() -> Choice:
 def _multigrid(field: FunctionSpace) -> dict[str, Any]:
     if len(field.scalars) == 1 and has_package("hypre"):
         options: dict[str, Any] = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
-        tuning = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-        tuning["strong_threshold"] = 0.5 if field.mesh.tdim == 3 else 0.25
+        tuning = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+        # One sweep each way keeps a cycle symmetric, at a third of the cost of PETSc's default.
+        tuning["relax_type_down"] = "l1-Gauss-Seidel"
+        tuning["relax_type_up"] = "backward-l1-Gauss-Seidel"
+        if field.mesh.tdim == 3 and field.scalars[0].nodes.degree == 1:
+            tuning |= {"agg_nl": 1, "agg_num_paths": 2}
+        else:
+            tuning["strong_threshold"] = 0.5 if field.mesh.tdim == 3 else 0.25
         return options | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
     return {
         "pc_type": "gamg",
