@@ -10,7 +10,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from parfem import __version__
 from parfem.cli import stack
@@ -147,15 +146,7 @@ def _blas() -> Finding:
     if not hasattr(library, "openblas_get_corename"):
         return ["not OpenBLAS", "if it is the reference BLAS, install libopenblas0-pthread"]
     library.openblas_get_corename.restype = ctypes.c_char_p
-    core = library.openblas_get_corename().decode()
-    finding = [f"OpenBLAS, kernels for {core}"]
-    cpu = Path("/proc/cpuinfo")
-    if core == "Prescott" and cpu.exists() and "avx2" in cpu.read_text().split():
-        finding.append(
-            "this OpenBLAS does not know the processor and takes its slowest kernels; a newer "
-            "one, or OPENBLAS_CORETYPE=Haswell, speeds up direct solvers"
-        )
-    return finding
+    return [f"OpenBLAS, kernels for {library.openblas_get_corename().decode()}"]
 
 
 def _hdf5() -> Finding:

@@ -59,14 +59,14 @@ def fake_petsc(folder, c_source="int unused;", scalar="float64", version=(3, 20,
 
 
 def test_a_sound_installation_starts_petsc_with_its_options(launch):
+    unset = dict.fromkeys(["H5PY_ALWAYS_USE_MPI", "OMP_NUM_THREADS", "SCOTCH_PTHREAD_NUMBER"])
     show = (
         "import os; from petsc4py import PETSc\n"
         "PETSc.Sys.Print(PETSc.COMM_WORLD.size, PETSc.Options().getString('pc_type'),"
-        " os.environ['H5PY_ALWAYS_USE_MPI'], os.environ['OMP_NUM_THREADS'])"
+        f" *map(os.environ.get, {list(unset)}))"
     )
-    unset = {"H5PY_ALWAYS_USE_MPI": None, "OMP_NUM_THREADS": None}
     done = launch(3, "-c", START + show, "-pc_type", "sor", env=unset)
-    assert (done.returncode, done.stdout) == (0, "3 sor 1 1\n"), done.stderr
+    assert (done.returncode, done.stdout) == (0, "3 sor 1 1 1\n"), done.stderr
 
 
 def test_a_stop_from_inside_a_petsc_callback_ends_cleanly(alone, tmp_path):

@@ -15,6 +15,7 @@ import pytest
 from launching import mpi_launcher
 from parfem.cli.main import main
 from parfem.cli.options import split_arguments
+from parfem.solvers.options import has_package
 from runs import BLOW_UP, HEAT, STEADY, contents, frames_of, summary_of, write_case
 
 
@@ -122,11 +123,12 @@ def test_petsc_options_are_told_from_ours():
 
 def test_petsc_options_pass_through(tmp_path, launch):
     write_case(tmp_path)
-    options = "-ts_monitor -snes_monitor -ksp_view -pc_type hypre -log_view -ts_moniter"
+    multigrid = "hypre" if has_package("hypre") else "gamg"
+    options = f"-ts_monitor -snes_monitor -ksp_view -pc_type {multigrid} -log_view -ts_moniter"
     done = launch(2, "-m", "parfem", "case.toml", *options.split(), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count(" TS dt ") == 21
-    for text in ("SNES Function norm", "type: hypre", "PETSc Performance Summary"):
+    for text in ("SNES Function norm", f"type: {multigrid}", "PETSc Performance Summary"):
         assert text in done.stdout
     assert done.stderr == "warning: PETSc had no use for -ts_moniter: check the spelling\n"
 
