@@ -22,6 +22,7 @@ _RESCALINGS = 8
 _NEAR = 1e-4  # the error from which plain Newton finishes what a line search began
 _DAMPED_STEPS = 80
 _MOST_REMEMBERED = 60
+_ONE_SIDED = 0.2  # the skewness from which the choice of solver is a cautious one
 
 
 class NoConvergence(SolverError):
@@ -105,9 +106,12 @@ class Newton:
             return False
         if not 0.1 < min(equations.stiffness, 1e4) / min(old.stiffness, 1e4) < 10:
             return True
-        if not old.symmetric:
+        if not old.symmetric and old.skewness < _ONE_SIDED:
             return False
         new = traits_of(equations.matrix, equations.fields, old.stiffness, self.stepping)
+        if not old.symmetric:
+            # A field that has only begun to grow is driven one-sidedly, but not for long.
+            return new.skewness < old.skewness / 2
         return (new.symmetric, new.diagonal) != (old.symmetric, old.diagonal)
 
     def solve_linearized(self, right: Array, reduction: float) -> Array:

@@ -1,13 +1,15 @@
-"""Our product and incomplete factors against PETSc's, and first guesses against known sequences."""
+"""What makes steps cheap: our product and factors, first guesses, and the choice of solver."""
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import SpatialCoordinate, TestFunction, TrialFunction, as_matrix, cos, dx, grad, inner, pi
 
 import parfem
 from parfem import Dt, FunctionSpace
 from parfem.fem.assemble import MatrixAssembler
+from parfem.parallel.agreement import on_root
 from parfem.solvers import linear
 from parfem.solvers.fields import Fields
 from parfem.solvers.guess import Extrapolation
@@ -108,3 +110,20 @@ def test_guesses_continue_what_has_a_pattern(sequence):
 def test_guesses_stay_tame_on_noise_and_zeros():
     heights = np.random.default_rng(0).uniform(-1, 1, 40) * (np.arange(40) % 13 > 2)
     assert guesses_for(lambda n, x: heights[n] * x)[:, 1].max() < 3
+
+
+def test_a_field_that_starts_from_nothing_does_not_hold_on_to_a_direct_solver(shared_path):
+    """A decays into B, whose total is then 2 (exp(-t) - exp(-2t))."""
+    case = """
+        mesh = { shape = "rectangle", cells = 48 }
+        fields.A = { equation = "dt(A) = laplace(A)/100 - 2*A", initial = "2*x" }
+        fields.B = { equation = "dt(B) = laplace(B)/100 + 2*A - B" }
+        fields.C = { equation = "dt(C) = laplace(C)/100 + B" }
+        time = { end = 1 }
+        monitors = { total = "integral(B)" }
+        output = { fields = [] }
+    """
+    on_root(MPI.COMM_WORLD, lambda: (shared_path / "chain.toml").write_text(case))
+    summary = parfem.run(shared_path / "chain.toml", output=shared_path / "out")
+    assert summary["monitors"]["total"] == pytest.approx(2 * (np.exp(-1) - np.exp(-2)), rel=1e-4)
+    assert "BiCGStab" in summary["solver"]["linear"]
