@@ -125,6 +125,8 @@ def _mpi() -> Finding:
 def _petsc() -> Finding:
     petsc = stack.load_petsc()
     stack.start_petsc([])
+    from parfem.mesh.partition import graph_partitioners
+
     bits = 8 * petsc.IntType().itemsize
     wanted = ("hypre", "mumps", "superlu_dist", "ptscotch", "parmetis")
     packages = [name for name in wanted if petsc.Sys.hasExternalPackage(name)]
@@ -136,8 +138,8 @@ def _petsc() -> Finding:
         finding.append("past 2^31 unknowns, PETSc must be built --with-64-bit-indices")
     if not {"mumps", "superlu_dist"}.intersection(packages):
         finding.append("no parallel direct solver: build PETSc with --download-mumps")
-    if not {"ptscotch", "parmetis"}.intersection(packages):
-        finding.append("no graph partitioner: build PETSc with --download-ptscotch")
+    if not graph_partitioners():
+        finding.append("no usable graph partitioner: build PETSc with --download-ptscotch")
     return finding
 
 

@@ -1,5 +1,7 @@
 """Decide which rank owns each cell, and in what order a rank keeps its cells."""
 
+import ctypes
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -19,13 +21,23 @@ _CURVE_BITS = 60
 def partition(comm: MPI.Comm, piece: Piece) -> NDArray[np.int32]:
     """A rank for each cell: by PT-Scotch or ParMETIS, else along a curve. Collective."""
     starts = rank_starts(comm, len(piece))
-    packages = [name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)]
+    packages = graph_partitioners()
     indexable = starts[-1] <= np.iinfo(PETSc.IntType).max
     if packages and indexable and np.diff(starts).min() >= _FEWEST_CELLS_FOR_GRAPH:
         across = cells_across(comm, piece)
         if piece.gdim == piece.tdim or _is_symmetric(comm, across, starts):
             return _graph_partition(comm, across, packages[0])
     return curve_partition(comm, piece)
+
+
+def graph_partitioners() -> list[str]:
+    """Those that this PETSc can call, best first."""
+    names = ["ptscotch", "parmetis"]
+    # Debian links its PETSc with 64-bit indices to a Scotch with 32-bit ones.
+    scotch_bytes = getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_numSizeof", None)
+    if scotch_bytes and scotch_bytes() != np.dtype(PETSc.IntType).itemsize:
+        names.remove("ptscotch")
+    return [name for name in names if PETSc.Sys.hasExternalPackage(name)]
 
 
 def _is_symmetric(comm: MPI.Comm, across: NDArray, starts: NDArray) -> bool:

@@ -20,6 +20,7 @@ _MASS_DOMINATES = 300  # stiffness below which one-level preconditioners beat mu
 _LONG_ROWS = 24  # entries from which an incomplete factor costs more than it saves
 _CHEAP_FACTORS = 2e3  # operations per unknown of a factorisation that beats one multigrid solve
 _REUSED_FACTORS = 1e6  # the same, where the factors serve many solves
+_FASTER_THAN_SCHUR = 2e5  # the same, against one solve of a saddle point
 _BUILT_IN_FACTORS = 2e7  # operations up to which PETSc's own LU beats the packages
 _AFFORDABLE_FACTORS = 1e12  # operations per rank that we spend where iterations are unreliable
 
@@ -36,7 +37,7 @@ class Traits:
     constraints: tuple[int, ...]  # the fields with zeros on the diagonal
     stiffness: float  # the diagonal against the row sums: near 1 for a mass matrix
     row_length: float
-    skewness: float  # the unsymmetric part against the symmetric one
+    skewness: float  # the unsymmetric part against the symmetric one, without the constraints
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def traits_of(matrix: Matrix, fields: Fields, stiffness: float, repeated: bool) 
     space = fields.space
     diagonal = matrix.diagonal()
     noise = np.random.default_rng(space.mesh.comm.rank).standard_normal(len(diagonal))
+    noise[diagonal == 0] = 0  # the sign that a constraint is written with is no advection
     probe, image, mirrored = space.wrap(noise), space.wrap(), space.wrap()
     matrix.petsc.mult(probe, image)
     matrix.petsc.multTranspose(probe, mirrored)
@@ -85,7 +87,7 @@ def traits_of(matrix: Matrix, fields: Fields, stiffness: float, repeated: bool) 
         fields=fields,
         repeated=repeated,
         diagonal=not off_diagonal.any() and not zeros.any(),
-        symmetric=skewness < 1e-12,
+        symmetric=skewness < 1e-12 and not zeros.any(),
         positive=not negative.any(),
         constraints=tuple(np.flatnonzero(zeros).tolist()),
         stiffness=stiffness,
@@ -130,6 +132,9 @@ def choices(traits: Traits) -> list[Choice]:
     limit = (_REUSED_FACTORS if traits.repeated else _CHEAP_FACTORS) * unknowns
     if awkward:
         limit = max(limit, _AFFORDABLE_FACTORS * math.sqrt(space.mesh.comm.size))
+    is_stokes = len(traits.constraints) == 1 and traits.skewness < 0.01 and not traits.repeated
+    if is_stokes and _FASTER_THAN_SCHUR * unknowns < work <= limit:
+        return [_multilevel(traits), *direct]
     if work <= limit:
         return [*first, *direct]
     return [*first, _multilevel(traits), _overlapping(), *direct]
