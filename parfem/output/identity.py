@@ -49,7 +49,7 @@ def mesh_identity(mesh: Mesh) -> dict[str, Any]:
         topology += int(_scramble(places ^ piece.node_vertices[nodes].astype(np.uint64)).sum())
         # Under random weights round-off cancels, and one moved node stands out.
         halves = np.array([places >> np.uint64(32), places & np.uint64(2**32 - 1)])
-        moments += (halves / 2.0**31 - 1) @ piece.nodes[nodes]
+        moments += (halves / 2.0**31 - 1) @ piece.nodes.take(nodes, axis=0)
     comm.Allreduce(MPI.IN_PLACE, moments)
     last_vertex = comm.allreduce(int(piece.node_vertices.max(initial=-1)), op=MPI.MAX)
     return {
@@ -70,6 +70,8 @@ def _part_sums(mesh: Mesh) -> dict[str, str]:
     by_label: Counter[int] = Counter()
     for dim, labels in mesh.piece.labels.items():
         for chunk in in_chunks(mesh.owned_cells):
+            if not labels[chunk].any():
+                continue
             cells, local = np.nonzero(labels[chunk])
             marks = _scramble((mesh.piece.cell_ids[chunk][cells] * 16 + local) * 4 + dim)
             present, which = np.unique(labels[chunk][cells, local], return_inverse=True)

@@ -11,6 +11,7 @@ import parfem
 from parfem import DirichletBC, Dt, Function, FunctionSpace, Time, assemble
 
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+EQUAL_ERROR = 3e-4
 METHODS = (
     "backward-euler crank-nicolson midpoint bdf2 bdf3 bdf4 bdf5 sdirk3 sdirk4 auto "
     "forward-euler heun rk4 newmark generalized-alpha"
@@ -47,7 +48,7 @@ def order_in_time(method: str, moving: bool) -> str:
     return f"{math.log2(error_in_time(method, 32, moving) / error_in_time(method, 64, moving)):.2f}"
 
 
-def cost_of(method: str, steps: int, degree: int = 1) -> list[object]:
+def cost_of(method: str, steps: int, degree: int) -> list:
     from parfem.solvers.schedule import Schedule
     from parfem.solvers.space_time import SpaceTime
     from parfem.solvers.system import System
@@ -69,6 +70,14 @@ def cost_of(method: str, steps: int, degree: int = 1) -> list[object]:
     return [method, steps, assemble((u - exact) ** 2 * dx) ** 0.5, time.perf_counter() - began]
 
 
+def to_equal_error(method: str, degree: int) -> list[object]:
+    """The first run of a growing number of steps that meets `EQUAL_ERROR`."""
+    steps = 2
+    while (row := cost_of(method, steps, degree))[2] > EQUAL_ERROR:
+        steps = math.ceil(1.25 * steps)
+    return row
+
+
 def main() -> None:
     def orders(cell_type: str, degree: int) -> str:
         coarse, fine = (error_in_space(cell_type, degree, cells) for cells in (4, 8))
@@ -78,16 +87,8 @@ def main() -> None:
     table("L2, H1 | degree 1 | degree 2 | degree 3", rows)
     rows = ([m, order_in_time(m, False), order_in_time(m, True)] for m in METHODS.split())
     table("method | u' = u | moving boundary values", rows)
-    runs = [
-        ("space-time", 64),
-        ("space-time", 16, 2),
-        ("crank-nicolson", 32),
-        ("bdf2", 64),
-        ("auto", 4),
-    ]
-    for run in runs:
-        cost_of(run[0], 2, *run[2:])
-    table("method | steps | L2 error at the end | seconds", (cost_of(*run) for run in runs))
+    runs = [("space-time", 1), ("space-time", 2), ("crank-nicolson", 1), ("bdf2", 1), ("auto", 1)]
+    table("method | steps | L2 error at the end | seconds", (to_equal_error(*run) for run in runs))
 
 
 if __name__ == "__main__":
