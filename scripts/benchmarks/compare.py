@@ -7,6 +7,7 @@ import statistics
 import sys
 import tempfile
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 from contenders import HERE, ROOT, Measurement, Peers, measure, parfem
@@ -87,19 +88,25 @@ def workloads(peers: Peers, repeats: int) -> None:
 
 
 def assembly(peers: Peers, repeats: int) -> None:
-    ours = measure([sys.executable, HERE / "assembly.py", "parfem"]).report
-    theirs = measure([peers.programs("dolfinx") / "python", HERE / "assembly.py", "dolfinx"]).report
+    """These times are too short to average out other load, so the best of all rounds counts."""
+    pythons = {"parfem": sys.executable, "dolfinx": peers.programs("dolfinx") / "python"}
+    rounds = [
+        [measure([python, HERE / "assembly.py", name]).report for name, python in pythons.items()]
+        for _ in range(repeats)
+    ]
     rows = []
-    for name, own in ours.items():
-        if not math.isclose(own["norm"], theirs[name]["norm"], rel_tol=AGREEMENT):
-            sys.exit(f"{name}: the norms are {own['norm']} and {theirs[name]['norm']}")
-        seconds = own["seconds"], theirs[name]["seconds"]
-        rows.append([name, *(f"{1e3 * s:.1f}" for s in seconds), seconds[1] / seconds[0]])
+    for name in rounds[0][0]:
+        norms = [report[name]["norm"] for report in rounds[0]]
+        if not math.isclose(*norms, rel_tol=AGREEMENT):
+            sys.exit(f"{name}: the norms are {norms}")
+        ours, theirs = (min(r[side][name]["seconds"] for r in rounds) for side in (0, 1))
+        rows.append([name, f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}", theirs / ours])
     table("one core | parfem, ms | DOLFINx, ms | ratio", rows)
 
 
 def bandwidth(peers: Peers, repeats: int) -> None:
-    rates = measure([sys.executable, HERE / "bandwidth.py"]).report
+    rounds = [measure([sys.executable, HERE / "bandwidth.py"]).report for _ in range(repeats)]
+    rates = {name: max(r[name] for r in rounds) for name in rounds[0]}
     stream = next(iter(rates.values()))
     table(
         "one core | GB/s | share of streaming",
@@ -124,9 +131,11 @@ def growth(peers: Peers, repeats: int) -> None:
     rows = []
     for shape, sizes in (("rectangle", (315, 999)), ("box", (45, 98))):
         parfem(case("growing"), f"mesh.shape={shape}")
-        small, large = (
-            parfem(case("growing"), f"mesh.shape={shape}", f"mesh.cells=[{n}]") for n in sizes
-        )
+        runs = {
+            str(n): partial(parfem, case("growing"), f"mesh.shape={shape}", f"mesh.cells=[{n}]")
+            for n in sizes
+        }
+        small, large = medians(repeats, **runs).values()
         figures = [
             (
                 r.report["unknowns"],
