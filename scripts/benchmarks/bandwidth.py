@@ -31,7 +31,7 @@ def main() -> None:
     report["sparse product by rows"] = moved / best_time(lambda: matrix.multiply(*arrays))
     report["the same by PETSc"] = moved / best_time(lambda: matrix.petsc.mult(u, image))
     product, moved = Product(matrix), 4 * len(matrix.values) + 16 * space.dim()
-    report["by diagonals, a third of the bytes"] = moved / best_time(
+    report["sparse product by diagonals"] = moved / best_time(
         lambda: product.mult(matrix.petsc, u, image)
     )
 
