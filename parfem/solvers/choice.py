@@ -20,7 +20,7 @@ _MASS_DOMINATES = 300  # stiffness below which one-level preconditioners beat mu
 _LONG_ROWS = 24  # entries from which an incomplete factor costs more than it saves
 _CHEAP_FACTORS = 2e3  # operations per unknown of a factorisation that beats one multigrid solve
 _REUSED_FACTORS = 1e6  # the same, where the factors serve many solves
-_FASTER_THAN_SCHUR = 2e5  # the same, against one solve of a saddle point
+_SADDLE_FACTORS = 2e5  # the same, against a field split for a saddle point
 _BUILT_IN_FACTORS = 2e7  # operations up to which PETSc's own LU beats the packages
 _AFFORDABLE_FACTORS = 1e12  # operations per rank that we spend where iterations are unreliable
 
@@ -133,7 +133,7 @@ def choices(traits: Traits) -> list[Choice]:
     if awkward:
         limit = max(limit, _AFFORDABLE_FACTORS * math.sqrt(space.mesh.comm.size))
     is_stokes = len(traits.constraints) == 1 and traits.skewness < 0.01 and not traits.repeated
-    if is_stokes and _FASTER_THAN_SCHUR * unknowns < work <= limit:
+    if is_stokes and _SADDLE_FACTORS * unknowns < work <= limit:
         return [_multilevel(traits), *direct]
     if work <= limit:
         return [*first, *direct]

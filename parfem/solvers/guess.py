@@ -67,7 +67,8 @@ class Extrapolation:
         blend = scales * np.linalg.solve(scaled, scales)
         weights = 1 - np.cumsum(blend / blend.sum())
         is_tame = weights @ products @ weights <= (_MOST_GROWTH * norms[0]) ** 2
-        self._weights = weights[:-1] * is_tame
+        # Unlike processors round differently, and all ranks must agree on whether there is a guess.
+        self._weights = self._fields.space.mesh.comm.bcast(weights[:-1] * is_tame)
 
     def rescale(self, ratio: float) -> None:
         """The step has changed by this ratio, which leaves only the last member of use."""
