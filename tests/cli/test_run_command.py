@@ -130,7 +130,8 @@ def test_petsc_options_pass_through(tmp_path, launch):
     assert done.stdout.count(" TS dt ") == 21
     for text in ("SNES Function norm", f"type: {multigrid}", "PETSc Performance Summary"):
         assert text in done.stdout
-    assert done.stderr == "warning: PETSc had no use for -ts_moniter: check the spelling\n"
+    said = [line for line in done.stderr.splitlines() if not line.startswith("notice: h5py")]
+    assert said == ["warning: PETSc had no use for -ts_moniter: check the spelling"]
 
 
 def test_a_job_says_once_that_its_case_is_missing(tmp_path, launch):
