@@ -17,10 +17,11 @@ from parfem.parallel.errors import InputError
 _INT32_LIMIT = np.iinfo(np.int32).max
 
 
-def _routines(space: FunctionSpace) -> Routines:
-    if "sparsity" not in space.mesh.cache:
-        space.mesh.cache["sparsity"] = Routines(space.mesh.comm)
-    return space.mesh.cache["sparsity"]
+def routines_for(space: FunctionSpace) -> Routines:
+    """The C routines, loaded once for each mesh. Collective at first."""
+    if "routines" not in space.mesh.cache:
+        space.mesh.cache["routines"] = Routines(space.mesh.comm)
+    return space.mesh.cache["routines"]
 
 
 def _check_size(space: FunctionSpace, entries: int) -> None:
@@ -36,7 +37,7 @@ class Pattern:
     ) -> None:
         self.rows, self.columns = rows, columns
         self.starts, self.indices = starts.astype(np.int32), indices
-        self.routines = _routines(rows)
+        self.routines = routines_for(rows)
 
     @classmethod
     def least(cls, rows: FunctionSpace, columns: FunctionSpace) -> "Pattern":
@@ -92,7 +93,7 @@ class Coupling:
         self, rows: FunctionSpace, columns: FunctionSpace, entities: Entities, entries: NDArray
     ) -> None:
         self.rows, self.columns, self.entities = rows, columns, entities
-        self._routines = _routines(rows)
+        self._routines = routines_for(rows)
         width = entities.sides * rows.dofmap.shape[1]
         _check_size(rows, entities.count * width)
         order = np.argsort(entries[:, 0], kind="stable").astype(np.int32)

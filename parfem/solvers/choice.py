@@ -182,8 +182,8 @@ def _direct(traits: Traits) -> list[Choice]:
         )
     # Its solves have little overhead, but it is slow to factorise, and each rank does it all.
     limit = _BUILT_IN_FACTORS * (10 if traits.repeated and space.mesh.comm.size == 1 else 1)
-    is_light = factorisation_work(space) <= limit and space.dim() <= limit / 1e3
-    suits = (space.dim() <= _SMALL or is_light) and not traits.constraints
+    is_affordable = factorisation_work(space) <= limit and space.dim() <= limit / 1e3
+    suits = (space.dim() <= _SMALL or is_affordable) and not traits.constraints
     return [built_in, *found] if suits else found
 
 

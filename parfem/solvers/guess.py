@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from parfem.kernels.routines import Routines
+from parfem.fem.sparsity import routines_for
 from parfem.solvers.fields import Fields
 from parfem.solvers.system import Array
 
@@ -24,7 +24,7 @@ class Extrapolation:
 
     def __init__(self, fields: Fields) -> None:
         self._fields, self._size = fields, fields.space.halo.owned
-        self._routines = Routines(fields.space.mesh.comm)
+        self._routines = routines_for(fields.space)
         self._member = np.zeros(-(-self._size // _RUN) * _RUN)
         self._differences = np.zeros((_MOST_TERMS + 1, len(self._member)))  # in `_units`
         self._count = 0
