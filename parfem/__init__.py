@@ -17,9 +17,9 @@ _HOMES = {
     "parallel.errors": ("ParfemError", "InputError", "SolverError"),
     "mesh.mesh": ("Mesh",),
     "mesh.read": ("read_mesh",),
-    "mesh.grid": ("grid_mesh",),
-    "mesh.round": ("round_mesh",),
-    "mesh.refine": ("refine",),
+    "mesh.generating.grid": ("grid_mesh",),
+    "mesh.generating.round": ("round_mesh",),
+    "mesh.refining.refine": ("refine",),
     "fem.space": ("FunctionSpace", "VectorFunctionSpace", "MixedSpace"),
     "fem.function": ("Function", "interpolate", "region_indicator"),
     "fem.constant": ("Constant", "Time", "TimeFunction"),
@@ -28,12 +28,12 @@ _HOMES = {
     "fem.assemble": ("assemble",),
     "fem.evaluate": ("Probe", "Extremes"),
     "fem.transfer": ("transfer",),
-    "solvers.steady": ("solve", "project"),
-    "solvers.evolve": ("evolve",),
-    "solvers.estimate": ("estimate",),
-    "solvers.adapt": ("adapt",),
-    "output.series": ("TimeSeries",),
-    "case.run": ("run",),
+    "nonlinear.steady": ("solve", "project"),
+    "stepping.evolve": ("evolve",),
+    "adaptivity.estimate": ("estimate",),
+    "adaptivity.loop": ("adapt",),
+    "storage.series.writer": ("TimeSeries",),
+    "runner.job": ("run",),
 }
 __all__ = [name for names in _HOMES.values() for name in names]
 
@@ -58,8 +58,8 @@ def _meet_all_ranks() -> None:
 
 @cache
 def _start() -> None:
-    from parfem.cli.doctor import check_installation
-    from parfem.cli.options import split_arguments
+    from parfem.startup.installation import check_installation
+    from parfem.startup.petsc_arguments import split_arguments
 
     _meet_all_ranks()
     check_installation(split_arguments(sys.argv[1:])[1], solving=False)

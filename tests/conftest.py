@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from launching import Job, mpi_launcher
-from parfem.cli.environment import set_defaults
+from parfem.startup.environment import set_defaults
 from sharing import Sharing
 
 set_defaults()  # before MPI and numpy load, which read them

@@ -7,7 +7,10 @@ import pytest
 
 import parfem
 
-LAYERS = ["parallel", "mesh", "kernels", "fem", "solvers", "output", "case", "cli"]
+LAYERS = [
+    *("parallel", "mesh", "kernels", "startup", "fem", "linear", "nonlinear", "stepping"),
+    *("adaptivity", "storage", "plotting", "language", "case", "runner", "studies", "cli"),
+]
 PACKAGE = Path(parfem.__file__).parent
 
 

@@ -1,1 +1,1 @@
-"""From a TOML case file to UFL forms, and running them."""
+"""The TOML file, and the model that it states."""

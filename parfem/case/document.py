@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from parfem.case.text import PASTED, read_text
+from parfem.language.spelling import PASTED, read_text
 from parfem.parallel.errors import InputError
 
 MAX_BYTES = 2_000_000

@@ -10,15 +10,15 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parfem.case.arithmetic import Arithmetic
 from parfem.case.document import Key
 from parfem.case.load import Case
-from parfem.case.names import COORDINATES, Names
 from parfem.case.schema import GRID_DIMENSIONS, ROUND_DIMENSIONS
 from parfem.case.size import estimate_size, refuse_oversize
-from parfem.case.syntax import Node
-from parfem.case.translate import traced
-from parfem.mesh.grid import grid_mesh
+from parfem.language.arithmetic import Arithmetic
+from parfem.language.names import COORDINATES, Names
+from parfem.language.syntax import Node
+from parfem.language.translate import traced
+from parfem.mesh.generating.grid import grid_mesh
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.reference import DIMENSIONS, SIMPLICES, is_simplex
 from parfem.parallel.errors import InputError
@@ -36,7 +36,7 @@ def build_mesh(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Mesh:
         mesh = _round(case, comm) if case.mesh.shape else _read(case, comm)
         _check_size(case, comm, mesh.cell_type, mesh.gdim, mesh.total_cells)
         for _ in range(case.mesh.refine):
-            from parfem.mesh.refine import refine
+            from parfem.mesh.refining.refine import refine
 
             mesh = refine(mesh)
     for table, name_part in (("regions", mesh.name_region), ("boundaries", mesh.name_boundary)):
@@ -82,7 +82,7 @@ def _round(case: Case, comm: MPI.Comm) -> Mesh:
     size = given.size or given.radius / _CELLS_ALONG_RADIUS
     along = min(given.radius / size, 1e50)
     _check_size(case, comm, SIMPLICES[dim], dim, math.factorial(dim) * math.pi * along**dim)
-    from parfem.mesh.round import round_mesh
+    from parfem.mesh.generating.round import round_mesh
 
     with _under(case, ("mesh",)):
         # A straight wall would hold fields of higher degree to second order.

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from parfem.case import schema
-from parfem.case.arithmetic import Arithmetic
 from parfem.case.document import (
     Document,
     Key,
@@ -19,11 +18,12 @@ from parfem.case.document import (
     split_key,
     to_toml,
 )
-from parfem.case.names import COORDINATES, Definition, Expansion, Names
-from parfem.case.syntax import NAME, Node, Source, parse
-from parfem.case.tables import Table, read_table
-from parfem.case.text import advise, canonical
 from parfem.case.validation import locate, validate
+from parfem.language.arithmetic import Arithmetic
+from parfem.language.names import COORDINATES, Definition, Expansion, Names
+from parfem.language.spelling import advise, canonical
+from parfem.language.syntax import NAME, Node, Source, parse
+from parfem.language.tables import Table, read_table
 from parfem.parallel.errors import InputError
 
 

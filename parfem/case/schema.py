@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from parfem.case.text import advise
+from parfem.language.spelling import advise
 
 MAX_DEGREE = 20
 MAX_COMPONENTS = 200

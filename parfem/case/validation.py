@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from parfem.case.document import Document, dotted
 from parfem.case.schema import SECTIONS, CaseFile
-from parfem.case.text import advise, missing_file, nearest
+from parfem.language.spelling import advise, missing_file, nearest
 from parfem.parallel.errors import InputError
 
 # What other programs call our keys.

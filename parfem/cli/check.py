@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from mpi4py import MPI
 
-    from parfem.case.check import check_case
+    from parfem.studies.check import check_case
 
     for line in check_case(read_case(arguments), MPI.COMM_WORLD):
         if MPI.COMM_WORLD.rank == 0:

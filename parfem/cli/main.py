@@ -13,10 +13,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from parfem import __version__
-from parfem.cli.doctor import check_installation
-from parfem.cli.environment import launcher
-from parfem.cli.options import split_arguments
 from parfem.parallel.errors import InputError, ParfemError
+from parfem.startup.environment import launcher
+from parfem.startup.installation import check_installation
+from parfem.startup.petsc_arguments import split_arguments
 
 # Each is a module of this package with `add_arguments` and `run`.
 COMMANDS = {
@@ -114,7 +114,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             started = failure_comm() is not None
         if freezes:
-            importlib.import_module("parfem.case.run")
+            importlib.import_module("parfem.runner.job")
             gc.freeze()
             gc.enable()
         return importlib.import_module(f"parfem.cli.{parsed.command}").run(parsed)

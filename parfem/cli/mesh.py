@@ -34,8 +34,8 @@ def run(arguments: argparse.Namespace) -> int:
     """Collective."""
     from mpi4py import MPI
 
+    from parfem.mesh.measuring.summary import summarise
     from parfem.mesh.read import read_file
-    from parfem.mesh.summary import summarise
     from parfem.parallel.agreement import on_root
 
     comm, path, extra = MPI.COMM_WORLD, arguments.convert or arguments.file, {}
@@ -55,10 +55,10 @@ def run(arguments: argparse.Namespace) -> int:
 def _convert(arguments: argparse.Namespace) -> dict[str, Any]:
     from mpi4py import MPI
 
-    from parfem.mesh.flip import flip_edges
-    from parfem.mesh.quality import assess
+    from parfem.mesh.formats.xdmf.writer import write_xdmf
+    from parfem.mesh.measuring.quality import assess
+    from parfem.mesh.mending.flip import flip_edges
     from parfem.mesh.read import read_file
-    from parfem.mesh.xdmf_write import write_xdmf
 
     _check_target(arguments.file, arguments.convert, arguments.overwrite)
     file = read_file(arguments.file, MPI.COMM_SELF)
@@ -78,8 +78,8 @@ def _check_target(source: Path, target: Path, overwrite: bool) -> None:
         raise InputError(f"--convert {target}: the name must end in .xdmf")
     sources = [source]
     if source.suffix.lower() in (".xdmf", ".xmf") and source.is_file():
-        from parfem.mesh.formats.choice import blaming
-        from parfem.mesh.formats.xdmf import describe
+        from parfem.mesh.formats.detection import blaming
+        from parfem.mesh.formats.xdmf.reader import describe
 
         with blaming(source):
             sources.append(describe(source).points.file or source)

@@ -33,7 +33,7 @@ def _plot(arguments: argparse.Namespace) -> None:
         raise InputError(f"--time {arguments.time}: give a finite number")
     plane = None if arguments.slice is None else _plane(arguments.slice)
 
-    from parfem.output.plot import Wishes, plot
+    from parfem.plotting.pictures import Wishes, plot
 
     fields, deform = arguments.field or (), arguments.deform or ()
     wishes = Wishes(fields, deform, arguments.time, plane, arguments.animate)

@@ -8,7 +8,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from parfem.cli.environment import launcher
+from parfem.startup.environment import launcher
 
 _REDRAW_SECONDS = 0.1
 _LINE_SECONDS, _LINE_SHARE = 60.0, 0.1

@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 
 from parfem.cli.cases import add_case_arguments, examples_folder, read_case
-from parfem.cli.options import makes_petsc_print, unused_options
 from parfem.cli.progress import ProgressDisplay
+from parfem.startup.petsc_arguments import makes_petsc_print, unused_options
 
 STOPPED_EARLY = 75
 _HOW_TO_GO_ON = """
@@ -47,10 +47,10 @@ def _seconds(text: str) -> float:
 def run(arguments: argparse.Namespace) -> int:
     from mpi4py import MPI
 
-    from parfem.case.run import default_output, run_case
-    from parfem.case.run_results import Request
-    from parfem.case.run_stop import signals_noted
     from parfem.parallel.agreement import warn
+    from parfem.runner.job import default_output, run_case
+    from parfem.runner.limits import signals_noted
+    from parfem.runner.results import Request
 
     comm = MPI.COMM_WORLD
     is_example = arguments.case is None

@@ -31,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from mpi4py import MPI
 
-    from parfem.case.verify import verify
-    from parfem.case.verify_report import draw, report_lines
     from parfem.parallel.agreement import notice, on_root
+    from parfem.studies.report import draw, report_lines
+    from parfem.studies.verify import verify
 
     comm = MPI.COMM_WORLD
     result = verify(read_case(arguments), arguments.levels, arguments.directions, comm)

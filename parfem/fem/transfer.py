@@ -8,7 +8,7 @@ from parfem.fem.nodal import in_chunks
 from parfem.fem.nodes import Nodes
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.reference import shape_functions
-from parfem.mesh.refine import Lineage, lineage
+from parfem.mesh.refining.refine import Lineage, lineage
 from parfem.parallel.directory import look_up
 from parfem.parallel.errors import InputError
 

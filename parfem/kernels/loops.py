@@ -32,7 +32,7 @@ def library_source(layout: Layout, pointwise: Pointwise | None, body: Body) -> s
     """A library that exports `run` and, as JSON, its `description`."""
     coefficients = [original for original, _ in pointwise.coefficients] if pointwise else []
     description = json.dumps({"coefficients": coefficients, "entries": body.entries})
-    source = (files("parfem.kernels") / "lanes.h").read_text()
+    source = (files("parfem.kernels") / "c" / "lanes.h").read_text()
     source += f"const char *description = {json.dumps(description)};\nconst int lanes = LANES;\n"
     if pointwise is None or not body.entries:
         return source

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from parfem.kernels.cache import load_library
 from parfem.kernels.kernel import address
 
-_FILES = ("sparsity.c", "product.c", "factor.c", "differences.c")
+_FILES = ("vectors.h", "sparsity.c", "product.c", "factor.c", "differences.c")
 
 
 class Routines:
@@ -22,7 +22,7 @@ class Routines:
 
     def __init__(self, comm: MPI.Comm) -> None:
         def source() -> str:
-            return "".join((files("parfem.kernels") / name).read_text() for name in _FILES)
+            return "".join((files("parfem.kernels") / "c" / name).read_text() for name in _FILES)
 
         self._library = load_library(comm, repr(_FILES), source)
 

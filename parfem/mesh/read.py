@@ -8,14 +8,14 @@ from pathlib import Path
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parfem.mesh.clean import FileFacts, clean
-from parfem.mesh.connectivity import connectivity_warnings
 from parfem.mesh.distribute import distribute, spread
-from parfem.mesh.formats.choice import blaming, read_contents, reader_name
+from parfem.mesh.formats.detection import blaming, read_contents, reader_name
+from parfem.mesh.mending.clean import FileFacts, clean
+from parfem.mesh.mending.connectivity import connectivity_warnings
+from parfem.mesh.mending.validate import check_cells
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.piece import Piece
 from parfem.mesh.topology import find_exterior
-from parfem.mesh.validate import check_cells
 from parfem.parallel.agreement import agreed, notice, on_root, warn
 from parfem.parallel.errors import InputError
 
@@ -85,7 +85,7 @@ def unsplit_geometry(file: MeshFile) -> Mesh:
 
 def _read_piece(path: Path, comm: MPI.Comm, exact: bool) -> tuple[Piece, FileFacts, NDArray | None]:
     with agreed(comm), blaming(path):
-        is_xdmf = comm.rank == 0 and reader_name(path) == "xdmf"
+        is_xdmf = comm.rank == 0 and reader_name(path) == "xdmf.reader"
     if comm.bcast(is_xdmf) and (slabs := _read_slabs(path, comm)):
         return find_exterior(comm, slabs[0]), slabs[1], None
     whole = numbers = facts = None
@@ -98,8 +98,8 @@ def _read_piece(path: Path, comm: MPI.Comm, exact: bool) -> tuple[Piece, FileFac
 
 
 def _read_slabs(path: Path, comm: MPI.Comm) -> tuple[Piece, FileFacts] | None:
-    from parfem.mesh.formats.xdmf import Description, describe
-    from parfem.mesh.xdmf_read import read_slabs, readable_in_slabs
+    from parfem.mesh.formats.xdmf.reader import Description, describe
+    from parfem.mesh.formats.xdmf.slabs import read_slabs, readable_in_slabs
 
     def slab_description() -> Description | None:
         with blaming(path):

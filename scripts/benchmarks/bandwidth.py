@@ -15,7 +15,7 @@ import parfem
 def main() -> None:
     space = parfem.FunctionSpace(parfem.grid_mesh([128] * 3))
     from parfem.fem.assemble import MatrixAssembler, VectorAssembler
-    from parfem.solvers.shells import Product
+    from parfem.linear.shells import Product
 
     piece, report = space.mesh.piece, {}
     # Larger than any cache.

@@ -49,9 +49,9 @@ def order_in_time(method: str, moving: bool) -> str:
 
 
 def cost_of(method: str, steps: int, degree: int) -> list:
-    from parfem.solvers.schedule import Schedule
-    from parfem.solvers.space_time import SpaceTime
-    from parfem.solvers.system import System
+    from parfem.nonlinear.system import System
+    from parfem.stepping.methods.space_time import SpaceTime
+    from parfem.stepping.schedule import Schedule
 
     mesh = parfem.grid_mesh([100, 100])
     u = Function(FunctionSpace(mesh))

@@ -10,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from case_models import TRANSIENT, case_of, equation
-from parfem.case import names, schema, setting, size, syntax
+from parfem.case import schema, size
 from parfem.case.document import parse_override, read_document, to_toml
 from parfem.case.load import load_case
+from parfem.language import names, scope, syntax
 from parfem.parallel.errors import InputError
 
 TEXT = """# Wärme
@@ -224,7 +225,7 @@ def test_the_reference_names_every_table_choice_word_and_limit():
     choices = {choice for literal in literals for choice in get_args(literal)}
     assert not (choices | {*names.FUNCTIONS, *names.BUILT_IN_NAMES}) - quoted
     limits = text.split("## Limits")[1]
-    for module in (names, schema, setting, size, syntax):
+    for module in (names, schema, scope, size, syntax):
         for name, limit in vars(module).items():
             assert not name.startswith("MAX_") or f"| {limit:,} |" in limits, name
 

@@ -14,8 +14,8 @@ import pytest
 
 from launching import mpi_launcher
 from parfem.cli.main import main
-from parfem.cli.options import split_arguments
-from parfem.solvers.options import has_package
+from parfem.linear.options import has_package
+from parfem.startup.petsc_arguments import split_arguments
 from runs import BLOW_UP, HEAT, STEADY, contents, frames_of, summary_of, write_case
 
 

@@ -4,9 +4,9 @@ import pytest
 from parfem.fem.function import Function, interpolate
 from parfem.fem.space import FunctionSpace, MixedSpace
 from parfem.fem.transfer import transfer
-from parfem.mesh.grid import grid_mesh
-from parfem.mesh.refine import lineage, refine
-from parfem.mesh.round import round_mesh
+from parfem.mesh.generating.grid import grid_mesh
+from parfem.mesh.generating.round import round_mesh
+from parfem.mesh.refining.refine import lineage, refine
 from parfem.parallel.errors import InputError
 from refining import CELL_TYPES, centres, mapped_grid
 

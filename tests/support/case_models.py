@@ -10,7 +10,7 @@ from ufl.utils.stacks import StackDict
 
 from parfem.case.geometry import build_mesh
 from parfem.case.load import load_case
-from parfem.case.model import build_model
+from parfem.case.model.build import build_model
 from parfem.fem.assemble import assemble
 
 BASE = Path(__file__).with_name("poisson.toml")

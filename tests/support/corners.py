@@ -9,7 +9,7 @@ from parfem.fem.assemble import assemble
 from parfem.fem.boundary import DirichletBC
 from parfem.fem.function import Function
 from parfem.fem.space import FunctionSpace
-from parfem.solvers.steady import SteadyProblem
+from parfem.nonlinear.steady import SteadyProblem
 
 
 def singular(mesh):

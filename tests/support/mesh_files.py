@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from parfem.mesh.measuring.summary import summarise
 from parfem.mesh.read import read_file
-from parfem.mesh.summary import summarise
 from parfem.parallel.agreement import on_root
 
 # A 2 by 1 plate. Nodes 1 to 3 lie along the bottom and 4 to 6 along the top.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from parfem.mesh.distribute import distribute
-from parfem.mesh.grid import grid_mesh
+from parfem.mesh.generating.grid import grid_mesh
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.parts import Part
 from parfem.mesh.polytopes import node_points

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parfem.mesh.grid import grid_mesh
+from parfem.mesh.generating.grid import grid_mesh
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.orientation import permute_corners
 from parfem.mesh.reference import DIMENSIONS, corner_points, is_simplex

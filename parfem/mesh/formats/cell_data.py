@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.contents import Contents
-from parfem.mesh.formats.text import whole
+from parfem.mesh.formats.decoding import whole
 
 # An array with more distinct values than this numbers the cells rather than groups them.
 MOST_TAGS = 10_000

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.contents import Contents, Numbering, by_value, joined
+from parfem.mesh.formats.decoding import xml_text
 from parfem.mesh.formats.layouts import Layout, layout
-from parfem.mesh.formats.text import xml_text
 from parfem.mesh.polytopes import corner_count
 from parfem.mesh.reference import DIMENSIONS, SIMPLICES, entity_corners, is_simplex
 from parfem.mesh.rows import number_rows

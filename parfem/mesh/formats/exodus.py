@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.contents import Block, Contents, Group, joined
+from parfem.mesh.formats.decoding import decode_name, whole
 from parfem.mesh.formats.layouts import PATRAN_MIDDLES, Layout, layout_of_size
 from parfem.mesh.formats.netcdf import open_netcdf
-from parfem.mesh.formats.text import decode_name, whole
 from parfem.parallel.errors import InputError
 
 _SHAPES = {

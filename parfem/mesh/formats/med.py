@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.contents import Contents, Group, by_value, joined
+from parfem.mesh.formats.decoding import decode_name, whole
 from parfem.mesh.formats.hdf5 import open_hdf5
 from parfem.mesh.formats.layouts import VTK_MIDDLES, layout_of_size
-from parfem.mesh.formats.text import decode_name, whole
 from parfem.parallel.errors import InputError
 
 _ELEMENTS = {

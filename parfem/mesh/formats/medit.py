@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.contents import Contents, Group, by_value, joined
+from parfem.mesh.formats.decoding import line_at, parse_numbers, read_lines, whole
 from parfem.mesh.formats.layouts import VTK_MIDDLES, layout
-from parfem.mesh.formats.text import line_at, parse_numbers, read_lines, whole
 from parfem.parallel.errors import InputError
 
 _LINEAR = {

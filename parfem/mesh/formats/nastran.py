@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.contents import Contents, Numbering, by_value, joined
+from parfem.mesh.formats.decoding import decode_name, included_file, read_lines
 from parfem.mesh.formats.frames import axes_through
 from parfem.mesh.formats.layouts import PATRAN_MIDDLES, Layout, layout_of_size
-from parfem.mesh.formats.text import decode_name, included_file, read_lines
 from parfem.parallel.errors import InputError
 
 # The shape of each element card, and the most nodes that it can have.

@@ -12,8 +12,8 @@ import numpy as np
 
 from parfem.mesh.formats.cell_data import add_cell_data
 from parfem.mesh.formats.contents import Contents, joined
+from parfem.mesh.formats.decoding import read_bytes, whole
 from parfem.mesh.formats.layouts import layout_of_size
-from parfem.mesh.formats.text import read_bytes, whole
 from parfem.parallel.errors import InputError
 
 # meshio.read would end the process on a bad file, so its readers are called directly.

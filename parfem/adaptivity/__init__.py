@@ -1,0 +1,1 @@
+"""Estimate the error, mark cells, and adapt the mesh."""

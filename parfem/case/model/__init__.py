@@ -1,0 +1,1 @@
+"""The mathematics of a case on one mesh: its forms, conditions and monitors."""

@@ -1,0 +1,114 @@
+"""The velocity and diffusivity in a user's equation: the cell Peclet number, and SUPG."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import ufl
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.transformer import strip_variables
+from ufl.classes import Grad
+from ufl.corealg.traversal import unique_pre_traversal
+
+from parfem.case.model.conditions import component_of
+from parfem.case.model.equation import Equation, integral
+from parfem.case.model.unknowns import Unknowns
+from parfem.fem.function import Function
+from parfem.language.operators import Expr, is_zero, magnitude, row
+from parfem.mesh.mesh import Mesh
+from parfem.mesh.reference import is_simplex
+
+PURE_ADVECTION = 1e12  # the Peclet number that stands for no diffusion at all
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """A component obeys `dot(velocity, grad(u)) - div(diffusivity grad(u)) + ... = 0`."""
+
+    mesh: Mesh
+    component: int
+    degree: int
+    velocity: Expr
+    diffusivity: Expr
+
+    def _crossings(self, direction: Expr) -> Expr:
+        """The square of how many node spacings the vector spans, in its own direction."""
+        local = ufl.dot(ufl.JacobianInverse(self.mesh), direction)
+        square = ufl.inner(local, local)
+        if is_simplex(self.mesh.cell_type):  # all barycentric coordinates count alike
+            square = (square + sum(local[k] for k in range(self.mesh.tdim)) ** 2) / 2
+        return self.degree**2 * square
+
+    @property
+    def peclet(self) -> Expr:
+        """|b| h / (2 k), with h the spacing of the nodes along the flow."""
+        advection = ufl.inner(self.velocity, self.velocity)
+        damping = 2 * magnitude(self.diffusivity) * ufl.sqrt(self._crossings(self.velocity))
+        ratio = advection / ufl.max_value(damping, advection / PURE_ADVECTION)
+        return ufl.conditional(ufl.gt(advection, 0), ratio, 0)
+
+    def upwind(self, test: Expr) -> Expr:
+        """What SUPG adds to the test function: h/2 of its slope along the flow, or less."""
+        axes = ufl.Identity(self.mesh.gdim)
+        fineness = sum(self._crossings(axes[k, :]) for k in range(self.mesh.gdim)) / self.mesh.tdim
+        square = 4 * self._crossings(self.velocity) + (12 * self.diffusivity * fineness) ** 2
+        delay = ufl.conditional(ufl.gt(square, 0), 1 / ufl.sqrt(square), 0)
+        if not is_zero(self.diffusivity):  # the equation may be written with all signs reversed
+            delay *= ufl.conditional(ufl.lt(self.diffusivity, 0), -1, 1)
+        return delay * ufl.dot(self.velocity, ufl.grad(component_of(test, self.component)))
+
+
+def transports(unknowns: Unknowns, name: str, equation: Equation) -> Iterator[Transport]:
+    """The transport of each component of a field that its equation advects."""
+    u, scope = unknowns.u, unknowns.scope
+    mesh, axes = scope.mesh, range(scope.mesh.gdim)
+    node = scope.case.formulas["fields", name, "equation"]
+    if not scope.survey(node).space_orders.get(name):
+        return
+    rest = expand_derivatives(equation.rest)
+    inside = None if equation.inside is None else expand_derivatives(equation.inside)
+    carried = inside is not None and _holds_value(inside, u)
+    if not carried and not any(isinstance(part, Grad) for part in unique_pre_traversal(rest)):
+        return
+    for k, index in enumerate(unknowns.spaces[name].component_indices):
+        value = component_of(u, index)
+        slopes = [ufl.grad(u)[index, j] if u.ufl_shape else ufl.grad(u)[j] for j in axes]
+        scalar = expand_indices(component_of(rest, k))
+        velocity = [_partial(scalar, slope) for slope in slopes]
+        fluxes = []
+        if inside is not None and (carried or not all(map(is_zero, velocity))):
+            flux = row(inside, k) if rest.ufl_shape else inside
+            fluxes = [expand_indices(flux[j]) for j in axes]
+        for j, flux in enumerate(fluxes):
+            velocity[j] += _without_slopes(_partial(flux, value), u)
+        if not all(map(is_zero, velocity)):
+            diffusivity = -sum(map(_partial, fluxes, slopes), ufl.zero()) / mesh.gdim
+            degree = scope.case.fields[name].degree
+            yield Transport(mesh, k, degree, ufl.as_vector(velocity), diffusivity)
+
+
+def supg_form(transport: Transport, equation: Equation, test: Expr) -> ufl.Form:
+    """It holds the whole strong residual, so it vanishes on the exact solution."""
+    residual = component_of(equation.strong, transport.component)
+    return integral(residual * transport.upwind(test), transport.mesh.dx())
+
+
+def _holds_value(expression: Expr, u: Function) -> bool:
+    """Whether the function appears other than in its gradient."""
+    parts = (part for part in unique_pre_traversal(expression) if not isinstance(part, Grad))
+    return any(operand is u for part in parts for operand in part.ufl_operands)
+
+
+def _partial(scalar: Expr, by: Expr) -> Expr:
+    """The derivative by one value or slope, with all others held fixed."""
+    gradients = [part for part in unique_pre_traversal(scalar) if isinstance(part, Grad)]
+    variable = ufl.variable(by)
+    marked = ufl.replace(scalar, {**{part: part for part in gradients}, by: variable})
+    return strip_variables(expand_derivatives(ufl.diff(marked, variable)))
+
+
+def _without_slopes(scalar: Expr, u: Function) -> Expr:
+    """What is left at zero gradient: a conductivity that varies with u is no velocity."""
+    try:
+        return ufl.replace(scalar, {ufl.grad(u): ufl.zero(*ufl.grad(u).ufl_shape)})
+    except (ArithmeticError, ValueError):
+        return ufl.zero()

@@ -1,0 +1,201 @@
+"""The mathematics of a case on one mesh: what solvers, estimators and writers are given."""
+
+import math
+import sys
+from functools import cached_property
+
+import ufl
+from ufl.algorithms.analysis import extract_coefficients
+
+from parfem.case.load import Case
+from parfem.case.model.advection import PURE_ADVECTION, Transport, supg_form, transports
+from parfem.case.model.conditions import Conditions
+from parfem.case.model.equation import Equation, integral, read_equation
+from parfem.case.model.monitors import Monitors
+from parfem.case.model.scope import CaseScope
+from parfem.case.model.unknowns import Unknowns
+from parfem.case.model.weak import read_weak_form
+from parfem.fem.assemble import Functional
+from parfem.fem.evaluate import Extremes
+from parfem.fem.quadrature import with_quadrature
+from parfem.language.operators import Expr
+from parfem.language.syntax import Node, Source
+from parfem.language.translate import Translator
+from parfem.mesh.mesh import Mesh
+from parfem.parallel.agreement import warn
+
+# UFL takes several frames for each level of an expression, up to our limits on nesting.
+_RECURSION_LIMIT = 8000
+# Oscillations set in at 1, and overshoot a boundary layer by a tenth at about this.
+_PECLET_OF_WARNING = 1.25
+
+
+def build_model(case: Case, mesh: Mesh, quiet: bool = False) -> "Model":
+    """The case's forms on the mesh, with the time at its start. Collective.
+
+    Every remaining input error is raised here. `quiet` leaves out the warnings, for a case that
+    has been built on another mesh before.
+    """
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION_LIMIT))
+    scope = CaseScope(case, mesh)
+    scope.time.assign(case.time.start if case.time else 0.0)
+    model = Model(scope)
+    for message in () if quiet else scope.warnings:
+        warn(mesh.comm, message)
+    return model
+
+
+class Model:
+    """`residual` is F(u, Dt(u), Dt(Dt(u)); v), to be made zero under `bcs`.
+
+    `u` is zero until it is given `initial`. `equations` holds the strong form of each field
+    that has one, and `time_orders` the highest time derivative of each field. All methods are
+    collective.
+    """
+
+    def __init__(self, scope: CaseScope) -> None:
+        self.case, self.mesh, self._scope = scope.case, scope.mesh, scope
+        case = self.case
+        self._unknowns = unknowns = Unknowns(scope)
+        self.u, self.fields = unknowns.u, unknowns.functions
+        self.time_orders = {name: scope.time_orders.get(name, 0) for name in case.fields}
+        self.equations = {
+            name: self._equation(name) for name, field in case.fields.items() if field.weak is None
+        }
+        self._conditions = Conditions(unknowns, self.equations)
+        self.bcs = self._conditions.bcs
+        self._transports: dict[str, list[Transport]] = {}
+        forms = [self._form(name) for name in case.fields]
+        self.residual = with_quadrature(sum(forms, ufl.Form([])), case.solver.quadrature)
+        self._check_determined()
+        self.breaks = self._breaks()
+        self.initial, self.initial_rate = unknowns.start()
+        self.exact = {
+            name: unknowns.like_field(name, unknowns.exact(name))
+            for name, field in case.fields.items()
+            if field.exact is not None
+        }
+        written = case.fields if case.output.fields is None else case.output.fields
+        self.outputs = {name: self._output(name) for name in written}
+        self.monitors = Monitors(unknowns, self._conditions, self.equations)
+
+    def _equation(self, name: str) -> Equation:
+        scope, unknowns, made = self._scope, self._unknowns, None
+        if self.case.fields[name].manufacture:
+            made = read_equation(name, scope, unknowns.exact_value)
+        return read_equation(name, scope, unknowns.value, made)
+
+    def _form(self, name: str) -> ufl.Form:
+        field, unknowns = self.case.fields[name], self._unknowns
+        if field.weak is None:
+            form = self.equations[name].form(unknowns.tests[name])
+        else:
+            form = read_weak_form(name, self._scope, unknowns.value, unknowns.tests)
+        if not any(map(self._is_unknown, extract_coefficients(form))):
+            key = "equation" if field.weak is None else "weak"
+            raise self.case.formulas["fields", name, key].error(
+                "no field is left in this, so it determines nothing; look for a factor of zero"
+            )
+        if field.weak is not None and field.manufacture:
+            form -= read_weak_form(name, self._scope, unknowns.exact_value, unknowns.tests)
+        if field.stabilize == "supg":
+            for transport in self._transports_of(name):
+                form += supg_form(transport, self.equations[name], unknowns.tests[name])
+            if not self._transports_of(name):
+                message = f"this has no effect, since the equation does not advect {name}"
+                key_error = self.case.error(("fields", name, "stabilize"), message)
+                self._scope.warnings[str(key_error)] = None
+        return form + self._conditions.flux_form(name)
+
+    def _is_unknown(self, function: object) -> bool:
+        while function is not None and function is not self.u:
+            function = getattr(function, "rate_of", None)
+        return function is self.u
+
+    def _check_determined(self) -> None:
+        for name in self.case.fields:
+            if name not in self._scope.time_orders:
+                raise self.case.error(
+                    ("fields", name), f"{name} appears in no equation; use it or remove it"
+                )
+
+    def _breaks(self) -> list[float]:
+        time = self.case.time
+        if time is None:
+            return []
+        # Fixed steps are the user's own choice, but an adaptive one could pass over a pulse.
+        switches = self._scope.switch_times if time.adaptive else ()
+        breaks, gap = [time.start], 1e-12 * (time.end - time.start)
+        for moment in sorted({*time.breaks, *self._scope.table_times, *switches}):
+            if breaks[-1] + gap < moment < time.end - gap:
+                breaks.append(moment)
+        return breaks[1:]
+
+    def _output(self, name: str) -> Expr:
+        if name in self.fields:
+            return self.fields[name]
+        source = Source(f"{self.case.path}: output.fields", name)
+        translator = Translator(self._scope, "result", self._unknowns.value)
+        return translator.expression(Node("name", name, (), source, 0, len(name)))
+
+    def boundary_lines(self) -> list[str]:
+        """What each boundary gets, as text."""
+        return self._conditions.describe()
+
+    def flux_misfits(self, name: str) -> list[tuple[Expr, ufl.Measure]]:
+        """For a field with an equation, scalars dot(F, n) - g and the exterior facets of each.
+
+        Together they cover each component wherever it has no prescribed value.
+        """
+        return list(self._conditions.flux_misfits(name))
+
+    def errors(self) -> dict[str, dict[str, float]]:
+        """The L2 norms of the error and of its gradient now, for each field with `exact`."""
+        return {
+            name: {norm: math.sqrt(abs(square())) for norm, square in squares.items()}
+            for name, squares in self._error_squares.items()
+        }
+
+    @cached_property
+    def _error_squares(self) -> dict[str, dict[str, Functional]]:
+        squares = {}
+        for name in self.exact:
+            error = self._unknowns.values[name] - self._unknowns.exact(name)
+            # The error is of one degree more than the field, and the rule must see beyond that.
+            spare = 4 if self.mesh.tdim == 3 else 6
+            dx = self.mesh.dx(degree=2 * self.case.fields[name].degree + spare)
+            parts = {"L2": error, "H1": self._scope.operators.gradient(error)}
+            squares[name] = {k: Functional(integral(ufl.inner(e, e), dx)) for k, e in parts.items()}
+        return squares
+
+    def _transports_of(self, name: str) -> list[Transport]:
+        if name not in self._transports:
+            self._transports[name] = list(transports(self._unknowns, name, self.equations[name]))
+        return self._transports[name]
+
+    @cached_property
+    def _peclet_extremes(self) -> dict[str, list[Extremes]]:
+        return {
+            name: [Extremes(transport.peclet, self.mesh) for transport in self._transports_of(name)]
+            for name in self.equations
+            if self._transports_of(name)
+        }
+
+    def peclet(self) -> dict[str, float]:
+        """The largest cell Peclet number now of each advected field; inf with no diffusion."""
+        largest = {k: max(abs(e()[1]) for e in found) for k, found in self._peclet_extremes.items()}
+        return {k: math.inf if pe > PURE_ADVECTION / 2 else pe for k, pe in largest.items()}
+
+    def warn_of_oscillations(self) -> bool:
+        """Warn if Galerkin is likely to oscillate in the present state, and say whether so."""
+        exposed = [name for name in self.equations if self.case.fields[name].stabilize == "none"]
+        numbers = self.peclet() if exposed else {}
+        high = [name for name in exposed if numbers.get(name, 0) > _PECLET_OF_WARNING]
+        if high:
+            warn(
+                self.mesh.comm,
+                f"the cell Peclet number of {', '.join(high)} reaches "
+                f"{max(numbers[name] for name in high):.3g}, and above 1 a steep solution "
+                f'oscillates; refine the mesh, or set stabilize = "supg" in [fields.{high[0]}]',
+            )
+        return bool(high)

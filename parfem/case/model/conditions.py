@@ -1,0 +1,262 @@
+"""The [[boundary]] entries: prescribed values, fluxes, and which of them wins where."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from parfem.case.model.equation import Equation, integral, read_equation
+from parfem.case.model.unknowns import Unknowns
+from parfem.case.model.weak import facets_in
+from parfem.fem.boundary import DirichletBC
+from parfem.language.operators import Expr, Value, is_zero
+from parfem.language.spelling import advise, canonical
+from parfem.language.syntax import Node
+from parfem.language.translate import Translator, Use
+from parfem.mesh.mesh import Key, Mesh
+from parfem.mesh.parts import KINDS
+from parfem.parallel.agreement import anywhere
+from parfem.parallel.errors import InputError
+
+_VALUE_KINDS = KINDS[1:]
+_WITHOUT = " without "  # in the names of the parts that `remaining` adds to the mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One [[boundary]] entry. `data` has one expression for each of the `components`."""
+
+    index: int
+    field: str
+    components: tuple[int, ...]
+    on: tuple[Key, ...]
+    is_flux: bool
+    data: tuple[Expr, ...] = ()
+
+
+class Conditions:
+    """All boundary conditions of a case. Collective."""
+
+    def __init__(self, unknowns: Unknowns, equations: Mapping[str, Equation]) -> None:
+        self._unknowns, self._equations = unknowns, equations
+        self._scope = unknowns.scope
+        self._case, self._mesh = self._scope.case, self._scope.mesh
+        self.bcs: list[DirichletBC] = []
+        self.entries = [self._read(index) for index in range(len(self._case.boundary))]
+        self._check_overlaps()
+
+    def _read(self, index: int) -> Entry:
+        given = self._case.boundary[index]
+        name, component = self._target(index)
+        count = math.prod(self._scope.field_shape(name))
+        components = tuple(range(count)) if component is None else (component,)
+        entry = Entry(index, name, components, tuple(given.on), given.value is None)
+        data = self._flux(entry) if entry.is_flux else self._value(entry)
+        scalars = tuple(data[k] for k in range(len(components))) if data.ufl_shape else (data,)
+        if not entry.is_flux:
+            space = self._unknowns.spaces[name]
+            space = space.sub(components[0]) if len(components) < count else space
+            for key in entry.on:  # one by one, so that none may be empty
+                try:
+                    self.bcs.append(DirichletBC(space, data, key))
+                except InputError as error:
+                    raise self._case.error(("boundary", index), error) from None
+        return replace(entry, data=scalars)
+
+    def _target(self, index: int) -> tuple[str, int | None]:
+        """The field that an entry is for, and its component if only one is meant."""
+        text, key = self._case.boundary[index].field, ("boundary", index, "field")
+        names = {canonical(name): name for name in self._case.fields}
+        if text is None:
+            if len(names) > 1:
+                raise self._case.error(key, f"say which field is meant: {', '.join(names)}")
+            return next(iter(names.values())), None
+        found = re.fullmatch(r"\s*(.*?)\s*(?:\[\s*([0-9]{1,9})\s*\])?\s*", text, re.DOTALL)
+        name = names.get(canonical(found[1])) if found else None
+        if not found or name is None:
+            raise self._case.error(key, f"there is no field {text!r}; {advise(text, names)}")
+        count = math.prod(self._scope.field_shape(name))
+        if found[2] and int(found[2]) >= count:
+            raise self._case.error(key, f"{name} has {count} component(s), counted from 0")
+        return name, int(found[2]) if found[2] else None
+
+    def _shape(self, entry: Entry) -> tuple[int, ...]:
+        return (len(entry.components),) if len(entry.components) > 1 else ()
+
+    def _part_of(self, whole: Expr, entry: Entry) -> Expr:
+        return whole if whole.ufl_shape == self._shape(entry) else whole[entry.components[0]]
+
+    def _need_exact(self, entry: Entry) -> None:
+        if self._case.fields[entry.field].exact is None:
+            raise self._case.error(
+                ("boundary", entry.index), f'"exact" needs fields.{entry.field}.exact; give it'
+            )
+
+    def _value(self, entry: Entry) -> Expr:
+        node = self._case.formulas.get(("boundary", entry.index, "value"))
+        if node is None:
+            self._need_exact(entry)
+            return self._part_of(self._unknowns.exact(entry.field), entry)
+
+        def no_field(name: Node) -> Value:
+            raise name.error("a value cannot depend on a field; use a flux, as in h*(20 - T)")
+
+        return Translator(self._scope, "result", no_field).expression(node, self._shape(entry))
+
+    def _flux(self, entry: Entry) -> Expr:
+        key, equation = ("boundary", entry.index, "flux"), self._equations.get(entry.field)
+        self._check_facets(entry)
+        data = self._flux_data(entry)
+        bare = equation.bare if equation else frozenset()
+        loaded = {k for i, k in enumerate(entry.components) if not is_zero(component_of(data, i))}
+        exact = key not in self._case.formulas
+        if (equation and equation.inside is None) or (loaded & bare and not exact):
+            raise self._case.error(
+                key,
+                f"the equation of {entry.field} has no div or laplace term for this flux, or a "
+                "component of it, to belong to; prescribe a value instead",
+            )
+        return data
+
+    def _flux_data(self, entry: Entry) -> Expr:
+        key, equation = ("boundary", entry.index, "flux"), self._equations.get(entry.field)
+        if node := self._case.formulas.get(key):
+            use: Use = "equation" if equation else "weak"
+            translator = Translator(self._scope, use, self._unknowns.value, "boundary")
+            return translator.expression(node, self._shape(entry))
+        self._need_exact(entry)
+        if equation and equation.inside is not None:
+            on_exact = self._unknowns.exact_value
+            made = equation.made or read_equation(entry.field, self._scope, on_exact)
+            return self._part_of(made.normal_flux, entry)
+        if equation or self._case.fields[entry.field].manufacture:
+            return ufl.zero(*self._shape(entry))  # there is none, or the made source holds it
+        raise self._case.error(key, "a weak form does not say what its flux is; write it out")
+
+    def _check_facets(self, entry: Entry) -> None:
+        key = ("boundary", entry.index, "on")
+        for part in entry.on:
+            try:
+                kinds = facets_in(self._mesh, [part])
+            except InputError as error:
+                raise self._case.error(key, error) from None
+            if "ds" not in kinds:
+                cure = "put a source on it into a 'weak' form, with dS" if kinds else "remove it"
+                raise self._case.error(key, f"{part!r} has no exterior facet for a flux; {cure}")
+            if "dS" in kinds:
+                message = f"the flux acts only where {part!r} is on the outside of the mesh"
+                self._scope.warnings[str(self._case.error(key, message))] = None
+
+    def parts(self, field: str, component: int, fluxes: bool, after: int = -1) -> list[Key]:
+        """Where a component has fluxes, or values, by the entries after number `after`."""
+        entries = (e for e in self.entries[after + 1 :] if (e.field, e.is_flux) == (field, fluxes))
+        return [key for entry in entries if component in entry.components for key in entry.on]
+
+    def _check_overlaps(self) -> None:
+        """A later flux takes the place of an earlier one, which users may expect it to add to."""
+        for entry in (entry for entry in self.entries if entry.is_flux):
+            own = facets(self._mesh, entry.on)
+            later = [self.parts(entry.field, k, True, entry.index) for k in entry.components]
+            hidden = np.array([own & facets(self._mesh, keys) for keys in later])
+            key = ("boundary", entry.index)
+            if not anywhere(self._mesh.comm, (own & ~hidden).any()):
+                raise self._case.error(
+                    key, "later fluxes replace this one everywhere; give their sum in one entry"
+                )
+            if anywhere(self._mesh.comm, hidden.any()) and not all(map(is_zero, entry.data)):
+                message = "where a later flux meets this one it replaces it, and does not add to it"
+                self._scope.warnings[str(self._case.error(key, message))] = None
+
+    def fluxes(self, field: str) -> Iterator[tuple[int, Expr, ufl.Measure]]:
+        """Each component's flux data, with the facets on which no other entry wins."""
+        for entry in self.entries:
+            for k, data in zip(entry.components, entry.data, strict=True):
+                if entry.is_flux and entry.field == field:
+                    winners = self.parts(field, k, False) + self.parts(field, k, True, entry.index)
+                    if measure := remaining(self._mesh, entry.on, winners):
+                        yield k, data, measure
+
+    def flux_form(self, field: str) -> ufl.Form:
+        """What the fluxes add to the field's residual."""
+        test, form = self._unknowns.tests[field], ufl.Form([])
+        sign = self._equations[field].sign if field in self._equations else -1
+        for k, data, measure in self.fluxes(field):
+            form += integral(sign * data * component_of(test, k), measure)
+        return form
+
+    def flux_misfits(self, field: str) -> Iterator[tuple[Expr, ufl.Measure]]:
+        """dot(F, n) - g for each component of an equation, wherever it has no value."""
+        equation = self._equations[field]
+        if equation.inside is None:
+            return
+        for k, data, measure in self.fluxes(field):
+            yield component_of(equation.normal_flux, k) - data, measure
+        for k in range(math.prod(self._scope.field_shape(field))):
+            named = self.parts(field, k, False) + self.parts(field, k, True)
+            if unnamed := remaining(self._mesh, ["all"], named):
+                yield component_of(equation.normal_flux, k), unnamed
+
+    def describe(self) -> list[str]:
+        """A line for each entry, and one for each field that has a boundary left over."""
+        lines = []
+        for entry, given in zip(self.entries, self._case.boundary, strict=True):
+            target = given.field or entry.field
+            what = (
+                f"flux of {target} = {given.flux}" if entry.is_flux else f"{target} = {given.value}"
+            )
+            lines.append(f"{', '.join(map(str, entry.on))}: {what}")
+        for name in self._case.fields:
+            equation, count = self._equations.get(name), math.prod(self._scope.field_shape(name))
+            left: dict[str, list[int]] = {}
+            for k in range(count):
+                named = self.parts(name, k, False) + self.parts(name, k, True)
+                if where := self._name_facets(
+                    self._mesh.piece.exterior & ~facets(self._mesh, named)
+                ):
+                    left.setdefault(where, []).append(k)
+            for where, ks in left.items():
+                target = name if len(ks) == count else ", ".join(f"{name}[{k}]" for k in ks)
+                free = "zero flux of" if equation and equation.inside is not None else "nothing for"
+                lines.append(f"{where}: {free if equation else 'the weak form alone for'} {target}")
+        return lines
+
+    def _name_facets(self, chosen: NDArray[np.bool_]) -> str:
+        mesh, names, rest = self._mesh, [], chosen.copy()
+        for name in dict.fromkeys(part.name for part in mesh.parts if part.kind == "boundary"):
+            mask = facets(mesh, [name]) & (_WITHOUT not in name)
+            if anywhere(mesh.comm, mask.any()) and not anywhere(mesh.comm, (mask & ~chosen).any()):
+                names.append(name)
+                rest &= ~mask
+        return ", ".join(names + ["the rest of the boundary"] * anywhere(mesh.comm, rest.any()))
+
+
+def component_of(value: Expr, index: int) -> Expr:
+    return value[index] if value.ufl_shape else value
+
+
+def facets(mesh: Mesh, keys: Sequence[Key]) -> NDArray[np.bool_]:
+    """The exterior facets in the parts, as [cell][facet]."""
+    return mesh.select(mesh.tdim - 1, keys, _VALUE_KINDS) & mesh.piece.exterior
+
+
+def remaining(mesh: Mesh, keys: Sequence[Key], others: Sequence[Key]) -> ufl.Measure | None:
+    """ds over the parts without the others, or None if nothing is left. Collective."""
+    taken, left = facets(mesh, others), []
+    boundaries = {part.name for part in mesh.parts if part.kind == "boundary"}
+    for key in keys:
+        own = facets(mesh, [key])
+        if not anywhere(mesh.comm, (own & ~taken).any()):
+            continue
+        plain = not isinstance(key, str) or key in (*boundaries, "all")
+        if anywhere(mesh.comm, (own & taken).any()) or not plain:
+            key = f"{key}{_WITHOUT}{', '.join(map(str, others))}"
+            if key not in boundaries:
+                chosen = (own & ~taken)[mesh.piece.exterior]
+                mesh.name_boundary(key, lambda _, chosen=chosen: chosen)  # type: ignore[misc]
+                boundaries.add(key)
+        left.append(key)
+    return mesh.ds(*left) if left else None

@@ -1,0 +1,1 @@
+"""Operators, the choice of KSP and PC, and null spaces."""

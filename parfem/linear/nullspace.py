@@ -1,0 +1,118 @@
+"""Constants and rigid motions that the equations leave free."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from parfem.fem.assemble import VectorAssembler
+from parfem.fem.function import Function
+from parfem.fem.sparsity import Matrix
+from parfem.linear.field_norms import rigid_motions
+from parfem.nonlinear.system import Array, System
+from parfem.parallel.agreement import anywhere
+
+# A product this far below the sum of its terms' magnitudes is round-off.
+_VANISHES = 2e-13
+
+
+class NullSpace:
+    """Free modes, as [mode][owned unknown]. All of it is collective.
+
+    One unknown is pinned for each mode, so that any preconditioner works; the solution is shifted
+    to zero mean afterwards. Loads are first cleared of what quadrature left along the modes.
+    """
+
+    def __init__(self, system: System, modes: NDArray, conserved: bool) -> None:
+        self.comm, self.modes, self.conserved = system.comm, modes, conserved
+        mode, v = Function(system.space), ufl.TestFunction(system.space)
+        weigh = VectorAssembler((ufl.inner(mode, v) * ufl.dx).integrals(), system.space)
+        weighted = np.empty_like(modes)
+        for row, values in zip(weighted, modes, strict=True):
+            mode.array[: system.size] = values
+            mode.update_ghosts()
+            row[:] = weigh()
+        self._means = np.linalg.solve(self._total(weighted @ modes.T), weighted)
+        self.pins = _pins(self.comm, modes)
+
+    def _total(self, partial: NDArray) -> NDArray:
+        self.comm.Allreduce(MPI.IN_PLACE, partial)
+        return partial
+
+    def balance(self, residual: Array) -> None:
+        if self.conserved:
+            residual -= self._total(self.modes @ residual) @ self._means
+        residual[self.pins] = 0
+
+    def mean_part(self, values: Array) -> Array:
+        return self._total(self._means @ values) @ self.modes
+
+    def imbalance(self, residual: Array, loads: Array) -> float:
+        """What a solution leaves of the residual along the modes, as a share of the loads."""
+        left, scale = self._total(np.array([self.modes @ residual, abs(self.modes) @ abs(loads)]))
+        return float(abs(left).max() / scale.max()) if scale.max() else 0.0
+
+
+def find_null_space(
+    system: System, matrix: Matrix, varied: NDArray[np.bool_], is_free: Callable[[Array], bool]
+) -> NullSpace | None:
+    """The combinations of rigid motions that the Jacobian and `is_free` accept. Collective.
+
+    Only fields whose components are all marked in `varied` are tried.
+    """
+    found, conserved = [], True
+    for field in system.fields.spaces:
+        if not varied[field.component_indices].all():
+            continue
+        modes = np.array(rigid_motions(field))
+        if len(modes) == 1 and anywhere(system.comm, modes[0, system.prescribed].any()):
+            continue
+        terms = matrix.absolute_product(field.spread(np.ones(len(field.scalars))))
+        # Some rows hold nothing but the round-off of terms that cancelled in assembly.
+        terms += 1e-2 * system.fields.spread(system.fields.rms(terms)[0])[: system.size]
+        terms[terms == 0] = 1
+        images = np.array([_times(matrix.petsc.mult, system, mode) / terms for mode in modes])
+        images[:, system.prescribed] = modes[:, system.prescribed]
+        for mode in _annulled(system.comm, images, field.dim()) @ modes:
+            mode[system.prescribed] = 0
+            if is_free(mode):
+                found.append(mode)
+                image = _times(matrix.petsc.multTranspose, system, mode)
+                largest = system.comm.allreduce(abs(matrix.values[:-1]).max(initial=0), op=MPI.MAX)
+                conserved &= not anywhere(
+                    system.comm, (abs(image) > 1e3 * _VANISHES * largest).any()
+                )
+    return NullSpace(system, np.array(found), conserved) if found else None
+
+
+def _times(product: Callable, system: System, values: Array) -> Array:
+    image = system.space.wrap()
+    product(system.space.wrap(values), image)
+    result = image.array_r.copy()
+    result[system.prescribed] = 0
+    return result
+
+
+def _annulled(comm: MPI.Comm, rows: NDArray, length: int) -> NDArray:
+    """The combinations of distributed rows that vanish. A Gram matrix would lose digits."""
+    padded = np.concatenate([rows.T, np.zeros((len(rows), len(rows)))])
+    stacked = np.concatenate(comm.allgather(np.linalg.qr(padded, mode="r")))
+    if not np.isfinite(stacked).all():
+        return np.zeros((0, len(rows)))
+    _, sizes, combinations = np.linalg.svd(stacked, full_matrices=False)
+    return comm.bcast(combinations[sizes < _VANISHES * np.sqrt(length)])
+
+
+def _pins(comm: MPI.Comm, modes: NDArray) -> NDArray[np.int64]:
+    """This rank's share of unknowns that fix the modes, by elimination with pivoting."""
+    modes, pins = modes.copy(), []
+    for index in range(len(modes)):
+        mode = modes[index].copy()
+        _, owner = comm.allreduce((abs(mode).max(initial=0), comm.rank), op=MPI.MAXLOC)
+        if comm.rank == owner:
+            pins.append(abs(mode).argmax())
+        column = comm.bcast(modes[:, pins[-1]] if comm.rank == owner else None, root=owner)
+        modes -= np.outer(column / column[index], mode)
+    return np.array(pins, dtype=np.int64)

@@ -1,0 +1,251 @@
+"""Choose the linear solver from the matrix, with sturdier ones to fall back on."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from parfem.fem.space import FunctionSpace
+from parfem.fem.sparsity import Matrix
+from parfem.linear.field_norms import Fields
+from parfem.linear.options import has_package
+
+Reach = Literal["local", "multilevel", "exact"]  # how well a solver sees smooth errors
+
+_SMALL = 3000  # unknowns for which one rank's factorisation beats everything
+_MASS_DOMINATES = 300  # stiffness below which one-level preconditioners beat multigrid
+_LONG_ROWS = 24  # entries from which an incomplete factor costs more than it saves
+_CHEAP_FACTORS = 2e3  # operations per unknown of a factorisation that beats one multigrid solve
+_REUSED_FACTORS = 1e6  # the same, where the factors serve many solves
+_SADDLE_FACTORS = 2e5  # the same, against a field split for a saddle point
+_BUILT_IN_FACTORS = 2e7  # operations up to which PETSc's own LU beats the packages
+_AFFORDABLE_FACTORS = 1e12  # operations per rank that we spend where iterations are unreliable
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the choice depends on."""
+
+    fields: Fields
+    repeated: bool
+    diagonal: bool
+    symmetric: bool
+    positive: bool  # on the diagonal
+    constraints: tuple[int, ...]  # the fields with zeros on the diagonal
+    stiffness: float  # the diagonal against the row sums: near 1 for a mass matrix
+    row_length: float
+    skewness: float  # the unsymmetric part against the symmetric one, without the constraints
+
+
+@dataclass(frozen=True)
+class Choice:
+    name: str
+    reach: Reach
+    options: dict[str, Any]
+    splits: tuple[tuple[int, ...], ...] = ()  # the fields in each block of a field split
+    is_dear: bool = True  # whether a solve costs more than the work of guessing its result
+    is_light: bool = False  # whether it is a few iterations on a well-conditioned matrix
+
+
+def stiffness_of(matrix: Matrix, fields: Fields) -> float:
+    """Judged before any row is prescribed, by what each component's constant leaves. Collective."""
+    space = fields.space
+    diagonal, sums = matrix.diagonal(), np.zeros((len(space.scalars), 2))
+    image = space.wrap()
+    for k, component in enumerate(space.scalars):
+        constant = np.zeros(space.halo.owned)
+        constant[component.owned] = 1
+        matrix.petsc.mult(space.wrap(constant), image)
+        sums[k] = diagonal[component.owned].sum(), image.array_r[component.owned].sum()
+    space.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
+    return max(max(d / s, 1.0) if d * s > 0 else math.inf for d, s in sums.tolist())
+
+
+def traits_of(matrix: Matrix, fields: Fields, stiffness: float, repeated: bool) -> Traits:
+    """The traits of the matrix that is to be solved with. Collective."""
+    space = fields.space
+    diagonal = matrix.diagonal()
+    noise = np.random.default_rng(space.mesh.comm.rank).standard_normal(len(diagonal))
+    noise[diagonal == 0] = 0  # the sign that a constraint is written with is no advection
+    probe, image, mirrored = space.wrap(noise), space.wrap(), space.wrap()
+    matrix.petsc.mult(probe, image)
+    matrix.petsc.multTranspose(probe, mirrored)
+    weights = 1 / np.where(diagonal == 0, np.inf, abs(diagonal))
+    forth, back = image.array_r, mirrored.array_r
+    zeros, negative, off_diagonal, skew, even = fields.rms(
+        1.0 * (diagonal == 0),
+        1.0 * (diagonal <= 0),
+        1.0 * (forth != diagonal * noise),
+        (forth - back) * weights,
+        (forth + back) * weights,
+    )
+    skewness = float(skew.max() / (even.max() or 1.0))
+    return Traits(
+        fields=fields,
+        repeated=repeated,
+        diagonal=not off_diagonal.any() and not zeros.any(),
+        symmetric=skewness < 1e-12 and not zeros.any(),
+        positive=not negative.any(),
+        constraints=tuple(np.flatnonzero(zeros).tolist()),
+        stiffness=stiffness,
+        row_length=space.mesh.comm.allreduce(len(matrix.values)) / space.dim(),
+        skewness=skewness,
+    )
+
+
+def factorisation_work(space: FunctionSpace) -> float:
+    """Roughly the operations of nested dissection, from the mesh's proportions. Collective."""
+    mesh, unknowns = space.mesh, space.dim()
+    nodes = max(component.nodes.halo.total for component in space.scalars)
+    sides: NDArray = np.sort(np.ptp(mesh.bounds, axis=0))[::-1][: mesh.tdim]
+    layers = (nodes / np.prod(sides / sides[0])) ** (1 / mesh.tdim)
+    separator = unknowns / min(max(layers, 1), nodes)
+    lengths = nodes if mesh.tdim == 1 else sides[0] / sides[1]
+    return float(10 * separator**3 * lengths)
+
+
+def choices(traits: Traits) -> list[Choice]:
+    """The solvers to try, in turn. Collective."""
+    space = traits.fields.space
+    unknowns, work = space.dim(), factorisation_work(space)
+    direct = _direct(traits)
+    if traits.diagonal:
+        return [
+            Choice(
+                "division by the diagonal",
+                "exact",
+                {"ksp_type": "preonly", "pc_type": "jacobi"},
+                is_dear=False,
+            ),
+            *direct,
+        ]
+    if unknowns <= _SMALL or space.mesh.tdim == 1:
+        return direct
+    if traits.positive and traits.stiffness <= _MASS_DOMINATES and traits.skewness < 0.5:
+        first = [_one_level(traits)]
+    else:
+        first = []
+    awkward = not traits.positive or traits.skewness > 0.2
+    limit = (_REUSED_FACTORS if traits.repeated else _CHEAP_FACTORS) * unknowns
+    if awkward:
+        limit = max(limit, _AFFORDABLE_FACTORS * math.sqrt(space.mesh.comm.size))
+    is_stokes = len(traits.constraints) == 1 and traits.skewness < 0.01 and not traits.repeated
+    if is_stokes and _SADDLE_FACTORS * unknowns < work <= limit:
+        return [_multilevel(traits), *direct]
+    if work <= limit:
+        return [*first, *direct]
+    return [*first, _multilevel(traits), _overlapping(), *direct]
+
+
+def krylov(traits: Traits) -> dict[str, Any]:
+    if traits.symmetric and traits.positive:
+        return {"ksp_type": "cg"}
+    return {"ksp_type": "gmres", "ksp_gmres_restart": 60}
+
+
+def factor_package(ranks: int) -> str | None:
+    """The best package with pivoting that this PETSc has."""
+    names = {"mumps": "mumps", "superlu_dist": "superlu_dist"}
+    if ranks == 1:
+        names = {"mumps": "mumps", "suitesparse": "umfpack", "superlu": "superlu", **names}
+    return next((solver for package, solver in names.items() if has_package(package)), None)
+
+
+def _direct(traits: Traits) -> list[Choice]:
+    space = traits.fields.space
+    package = factor_package(space.mesh.comm.size)
+    own: dict[str, Any] = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+    if traits.constraints:
+        # It does not pivot. The iteration around it mends what the shift spoils.
+        own |= {"pc_factor_shift_type": "inblocks", "pc_factor_shift_amount": 1e-8}
+        own |= {"pc_factor_zeropivot": 1e-10}
+    if space.mesh.comm.size > 1:
+        own = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
+    own["ksp_type"] = "gmres" if traits.constraints else "preonly"
+    built_in = Choice("PETSc's LU", "exact", own, is_dear=space.dim() > _SMALL)
+    if package is None:
+        return [built_in]
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+    found = []
+    if package == "mumps":
+        options["mat_mumps_icntl_14"] = "100" if traits.constraints else "40"
+        if traits.symmetric and traits.positive:
+            cholesky = options | {"pc_type": "cholesky", "mat_mumps_icntl_14": "20"}
+            found.append(Choice("Cholesky by mumps", "exact", cholesky))
+    found.append(Choice(f"LU by {package}", "exact", options))
+    if package == "mumps":
+        found.append(
+            Choice("LU by mumps with more room", "exact", options | {"mat_mumps_icntl_14": "1000"})
+        )
+    # Its solves have little overhead, but it is slow to factorise, and each rank does it all.
+    limit = _BUILT_IN_FACTORS * (10 if traits.repeated and space.mesh.comm.size == 1 else 1)
+    is_affordable = factorisation_work(space) <= limit and space.dim() <= limit / 1e3
+    suits = (space.dim() <= _SMALL or is_affordable) and not traits.constraints
+    return [built_in, *found] if suits else found
+
+
+def _one_level(traits: Traits) -> Choice:
+    if traits.symmetric:
+        name, options = "CG with Jacobi", {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 500}
+    elif traits.row_length > _LONG_ROWS and traits.skewness < 0.1:
+        name = "BiCGStab with Jacobi"
+        options = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_max_it": 300}
+    else:
+        name = "BiCGStab with block ILU"
+        options = {"ksp_type": "bcgs", "pc_type": "bjacobi", "ksp_max_it": 200}
+    return Choice(name, "local", options, is_dear=False, is_light=True)
+
+
+def _overlapping() -> Choice:
+    options = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "ksp_max_it": 1000, "pc_type": "asm"}
+    options |= {
+        "sub_pc_type": "ilu",
+        "sub_pc_factor_levels": 1,
+        "sub_pc_factor_shift_type": "nonzero",
+    }
+    return Choice("GMRES with overlapping ILU(1)", "local", options)
+
+
+def _multigrid(field: FunctionSpace) -> dict[str, Any]:
+    if len(field.scalars) == 1 and has_package("hypre"):
+        options: dict[str, Any] = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
+        tuning = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+        # One sweep each way keeps a cycle symmetric, at a third of the cost of PETSc's default.
+        tuning["relax_type_down"] = "l1-Gauss-Seidel"
+        tuning["relax_type_up"] = "backward-l1-Gauss-Seidel"
+        if field.mesh.tdim == 3 and field.scalars[0].nodes.degree == 1:
+            tuning |= {"agg_nl": 1, "agg_num_paths": 2}
+        else:
+            tuning["strong_threshold"] = 0.5 if field.mesh.tdim == 3 else 0.25
+        return options | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
+    return {
+        "pc_type": "gamg",
+        "pc_gamg_coarse_eq_limit": 500,
+    }
+
+
+def _multilevel(traits: Traits) -> Choice:
+    fields = traits.fields.spaces
+    options = krylov(traits) | {"ksp_max_it": 400}
+    if len(fields) == 1:
+        return Choice("multigrid", "multilevel", options | _multigrid(fields[0]))
+    options |= {"ksp_type": "gmres", "ksp_gmres_restart": 100, "pc_type": "fieldsplit"}
+    others = tuple(k for k in range(len(fields)) if k not in traits.constraints)
+    splits: tuple[tuple[int, ...], ...] = tuple((k,) for k in range(len(fields)))
+    if traits.constraints and others:
+        splits = (others, traits.constraints)
+        options |= {
+            "pc_fieldsplit_type": "schur",
+            "pc_fieldsplit_schur_fact_type": "lower",
+            "pc_fieldsplit_schur_precondition": "selfp",
+        }
+    for index, members in enumerate(splits):
+        block = _multigrid(fields[members[0]]) if len(members) == 1 else {"pc_type": "gamg"}
+        if members == traits.constraints and not traits.repeated:
+            block = {"pc_type": "jacobi"}  # a steady Schur complement is like a mass matrix
+        block["ksp_type"] = "preonly"
+        options |= {f"fieldsplit_{index}_{key}": value for key, value in block.items()}
+    return Choice("a field split with multigrid", "multilevel", options, splits)

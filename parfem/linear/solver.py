@@ -1,0 +1,161 @@
+"""A KSP that is set up from a choice, and moves to the next when that one fails."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from parfem.fem.space import FunctionSpace
+from parfem.fem.sparsity import Matrix
+from parfem.linear.field_norms import Fields, rigid_motions
+from parfem.linear.options import Options, given, in_force
+from parfem.linear.selection import Choice, Reach, Traits, choices, factor_package, krylov
+from parfem.linear.shells import PRECISION, BlockFactors, Product
+from parfem.nonlinear.system import Array
+from parfem.parallel.agreement import anywhere, notice
+
+_LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a solve to end
+_WORTH_A_CALLBACK = 200_000  # entries a rank
+_NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
+_TUNING = ("pc_", "ksp_rtol")
+_REACH: dict[str, Reach] = {
+    **dict.fromkeys(("lu", "cholesky", "redundant", "svd", "qr"), "exact"),
+    **dict.fromkeys(("hypre", "gamg", "ml", "mg", "fieldsplit", "bddc", "hpddm"), "multilevel"),
+}
+
+
+class LinearSolver:
+    """Collective. A solver that the user names is used as given, and never replaced."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        traits: Traits,
+        options: Options,
+        prefix: str,
+        pause: Callable[[], None],
+    ) -> None:
+        self.matrix, self.traits, self.prefix = matrix, traits, prefix
+        self._pause = pause
+        self.comm = traits.fields.space.mesh.comm
+        self._given = {key.lstrip("-"): value for key, value in options.items()}
+        self._remaining = self._as_asked() or choices(traits)
+        self.keeps_tolerance = self.option("ksp_rtol") is not None
+        self.leaves_convergence_to_petsc = any(
+            self.option(f"snes_{name}") is not None for name in ("rtol", "atol", "stol", "type")
+        )
+        self.is_users = any(self.option(name) is not None for name in _NAMING_A_SOLVER)
+        self.has_fallen_back = False
+        self._start()
+
+    def option(self, name: str) -> str | None:
+        return given(self.prefix + name, {self.prefix + k: v for k, v in self._given.items()})
+
+    def _as_asked(self) -> list[Choice]:
+        name = self.option("pc_type")
+        if name is None:
+            return []
+        options = krylov(self.traits)
+        if name in ("lu", "cholesky"):
+            options = {"ksp_type": "preonly"}
+            if package := factor_package(self.comm.size):
+                options["pc_factor_mat_solver_type"] = package
+        elif name not in ("hypre", "gamg", "jacobi", "icc", "none", "bjacobi", "pbjacobi"):
+            options = {"ksp_type": "gmres"}
+        splits = tuple((k,) for k in range(len(self.traits.fields)) if name == "fieldsplit")
+        return [Choice(f"{name}, as asked", _REACH.get(name, "local"), options, splits)]
+
+    def options_in_force(self) -> AbstractContextManager:
+        return in_force(self.choice.options | self._given, self.prefix)
+
+    def _start(self) -> None:
+        self.choice, self._least_reduction = self._remaining.pop(0), 0.0
+        fields = self.traits.fields
+        self.ksp = PETSc.KSP().create(self.comm)
+        self.ksp.setOptionsPrefix(self.prefix or None)
+        self.ksp.setOperators(self.matrix.petsc)
+        with self.options_in_force():
+            self.ksp.setFromOptions()
+        self._take_our_routines()
+        if self.choice.reach != "exact" and fields.space.dim() > _LONG_SOLVE * self.comm.size:
+            pause = self._pause
+            self.ksp.setMonitor(lambda _, count, __: pause() if count % 4 == 3 else None)
+        if self.choice.splits:
+            blocks = [
+                (str(k), _block(fields, members)) for k, members in enumerate(self.choice.splits)
+            ]
+            self.ksp.getPC().setFieldSplitIS(*blocks)
+        elif self.choice.reach == "multilevel" and len(fields) == 1:
+            self.matrix.petsc.setNearNullSpace(_near_null_space(fields.space, slice(None)))
+
+    def _take_our_routines(self) -> None:
+        """They round the matrix, which Newton's next iteration mends where that matters."""
+        entries = self.traits.row_length * self.traits.fields.space.dim() / self.comm.size
+        is_tuned = any(
+            name in key for key in (*self._given, *PETSc.Options().getAll()) for name in _TUNING
+        )
+        if is_tuned or self.is_users or not self.choice.is_light or entries < _WORTH_A_CALLBACK:
+            return
+        matrix = self.matrix.petsc
+        shell = PETSc.Mat().createPython(matrix.getSizes(), Product(self.matrix), self.comm)
+        shell.setUp()
+        self.ksp.setOperators(shell, matrix)
+        self._least_reduction = PRECISION
+        if self.choice.options["pc_type"] == "bjacobi":
+            factors = BlockFactors(self.matrix)
+            if not anywhere(self.comm, not factors.fits):
+                options = {"ksp_type": self.choice.options["ksp_type"], "pc_type": "python"}
+                self.choice = replace(self.choice, options=options)
+                self.ksp.getPC().setType("python")
+                self.ksp.getPC().setPythonContext(factors)
+
+    def fall_back(self, why: str) -> bool:
+        """Move to the next choice, and say so; False if there is none."""
+        if not self._remaining:
+            return False
+        failed, self.has_fallen_back = self.choice.name, True
+        self._start()
+        notice(self.comm, f"the linear solver ({failed}) {why}; going on with {self.choice.name}")
+        return True
+
+    def aim(self, reduction: float) -> None:
+        """Ask the next solve to reduce its residual by this factor."""
+        if not self.keeps_tolerance:
+            self.ksp.setTolerances(rtol=max(reduction, self._least_reduction))
+
+    def solve(self, right: Array, reduction: float) -> Array:
+        space = self.traits.fields.space
+        solution = np.zeros(len(right))
+        self.aim(reduction)
+        with self.options_in_force():
+            self.ksp.solve(space.wrap(right), space.wrap(solution))
+        return solution
+
+
+def _block(fields: Fields, members: tuple[int, ...]) -> PETSc.IS:
+    space = fields.space
+    chosen = fields.spread(np.isin(np.arange(len(fields)), members))[: space.halo.owned]
+    local = np.flatnonzero(chosen)
+    block = PETSc.IS().createGeneral(
+        (space.halo.start + local).astype(PETSc.IntType), space.mesh.comm
+    )
+    if len(members) == 1:
+        field = fields.spaces[members[0]]
+        block.setBlockSize(len(field.scalars))
+        block.compose("nearnullspace", _near_null_space(field, local))
+    return block
+
+
+def _near_null_space(field: FunctionSpace, among: np.ndarray | slice) -> PETSc.NullSpace:
+    vectors: list[PETSc.Vec] = []
+    for mode in rigid_motions(field):
+        values = mode[among].copy()
+        sizes = (len(values), field.dim())
+        vector = PETSc.Vec().createWithArray(values, sizes, len(field.scalars), field.mesh.comm)
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        if vector.normalize() > 1e-10:
+            vectors.append(vector)
+    return PETSc.NullSpace().create(vectors=vectors, comm=field.mesh.comm)

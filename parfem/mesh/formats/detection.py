@@ -1,0 +1,79 @@
+"""Which reader a file needs, and what to say when it fails."""
+
+import importlib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from parfem.mesh.formats.contents import Contents
+from parfem.parallel.errors import InputError
+
+_SUFFIXES = {
+    "gmsh.reader": ".msh .msh2 .msh4 .msh22 .msh41 .gmsh",
+    "abaqus.reader": ".inp",
+    "exodus": ".e .exo .ex2 .exii .g .gen",
+    "med": ".med .rmed .mmed",
+    "medit": ".mesh",
+    "nastran": ".bdf .nas .fem .dat .blk",
+    "through_meshio": ".vtk .vtu .meshb",
+    "xdmf.reader": ".xdmf .xmf",
+    "dolfin": ".xml",
+}
+_GEOMETRY = (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl")
+
+
+def reader_name(path: Path) -> str:
+    """The module of `formats` that reads the file, which must be there."""
+    if not path.is_file():
+        found = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"the mesh file {found}; check its name")
+    with path.open("rb") as file:
+        start = file.read(100)
+    if not start:
+        raise InputError("the file is empty; copy or export it again")
+    if start.startswith(b"version https://git-lfs"):
+        raise InputError("this is a Git LFS pointer; fetch the mesh with `git lfs pull`")
+    if start.startswith(b"$MeshFormat"):
+        return "gmsh.reader"
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    for name, suffixes in _SUFFIXES.items():
+        if suffix in suffixes.split():
+            return name
+    if suffix in _GEOMETRY:
+        raise InputError("this is a geometry; mesh it first, for example with Gmsh")
+    usual = ".msh, .inp, .exo, .med, .mesh, .bdf, .vtk, .vtu, .xdmf or .xml"
+    raise InputError(f"its format is unknown; use a file that ends in {usual}")
+
+
+def read_contents(path: Path) -> Contents:
+    return importlib.import_module(f"parfem.mesh.formats.{reader_name(path)}").read(path)
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Make whatever goes wrong in reading a file an InputError that names it."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    except ImportError as error:
+        raise InputError(
+            f"{path}: reading it needs the package {error.name}; install it"
+        ) from error
+    except PermissionError as error:
+        raise InputError(f"{path}: {error}; ask its owner for access") from error
+    except MemoryError as error:
+        raise InputError(
+            f"{path}: it is damaged, or too large for this rank's memory; "
+            "convert it on a larger machine with `parfem mesh --convert`"
+        ) from error
+    except Exception as error:
+        # Damage can show as any error of numpy, h5py, meshio or an XML parser.
+        cause = f"{type(error).__name__}: {error}".rstrip(": ")[:200]
+        raise InputError(
+            f"{path}: it is damaged, or in a form that is not supported ({cause}); "
+            "copy or export it again"
+        ) from error

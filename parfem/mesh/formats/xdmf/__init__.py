@@ -1,0 +1,1 @@
+"""XDMF meshes, the form that ranks read in parallel."""

@@ -1,0 +1,1 @@
+"""Built-in meshes: grids, discs and balls."""

@@ -1,0 +1,1 @@
+"""The sizes of a mesh and its parts, and the quality of its cells."""

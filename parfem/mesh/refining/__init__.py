@@ -1,0 +1,1 @@
+"""Replace cells by smaller ones, or by simplices."""

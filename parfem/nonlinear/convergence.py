@@ -1,0 +1,136 @@
+"""When Newton's method has met the tolerance, and how hard each linear solve must work.
+
+The tolerance bounds the error relative to each field's size. Residuals alone cannot tell that, so
+they are turned into errors by the amplification that the updates have shown.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parfem.nonlinear.stage import Stage, StageEquations
+from parfem.nonlinear.system import Array
+
+# Errors add up over many small steps, so a step's error is held to this multiple of the
+# tolerance times its own increment, though never to less than a share of the tolerance.
+_PER_INCREMENT, _LEAST_SHARE = 1000, 1e-3
+_SAFETY = 0.3
+_ROUND_OFF = 1e-13
+_WORST_STALL = 1e-3
+_SLOW = 0.1
+_MOST_TRUST = 30  # the factor by which an error may pass the tolerance if a projection misleads
+
+
+class Verdict(Enum):
+    GO_ON = "goes on"
+    CONVERGED = "converged"
+    RESCALE = "met fields of other sizes"
+    NOT_FINITE = "met NaN or infinity"
+    GROWS = "diverged"
+    STALLS = "stalled"
+
+
+@dataclass
+class Experience:
+    """What earlier iterations showed."""
+
+    recent: float | None = None  # error over weighted residual, in the last update
+    worst: float = 0.0  # the most of that with these weights; 0 if none was seen
+    contraction: float = 1e-3  # of the residual, in the last iteration
+
+
+class Progress:
+    """Judges the iterates of one solve. Collective."""
+
+    def __init__(
+        self,
+        equations: StageEquations,
+        stage: Stage,
+        experience: Experience,
+        tolerance: float,
+        stepping: bool,
+    ) -> None:
+        self.equations, self.stage, self.experience = equations, stage, experience
+        self.tolerance, self.stepping = tolerance, stepping
+        self.bound = 0.0  # an amplification to assume, where the solver is blind to smooth errors
+        self.may_skip = False  # whether the guess may stand as it is
+        self.is_projected = False
+        self.scales_matter = False
+        self.fresh = True  # whether the Jacobian belongs to the last iterate
+        self.wants_jacobian = False
+        self.reduction = _SLOW
+        self.stalled_at = 0.0
+        self.error = math.inf
+        self._last: tuple[Array, Array] | None = None
+
+    def judge(self, increment: Array, residual: Array) -> Verdict:
+        equations = self.equations
+        previous, before = self._last or (increment, residual)
+        first, self._last = self._last is None, (increment, residual)
+        values = self.stage.base[0] + self.stage.weights[0] * increment
+        weights = equations.row_weights
+        sizes, moved, update, new, old = equations.fields.rms(
+            values, increment, increment - previous, weights * residual, weights * before
+        )
+        if not np.isfinite([sizes, new]).all():
+            return Verdict.NOT_FINITE
+        sizes = equations.floored(np.maximum(sizes, 1e-3 * moved))
+        sizes = np.where(sizes > 0, sizes, equations.sizes)
+        if _spread(np.append(sizes / equations.sizes, 1)) > 2:
+            equations.weigh(sizes)
+            weights = equations.row_weights
+            new, old = equations.fields.rms(weights * residual, weights * before)
+        share = _PER_INCREMENT * (moved / sizes).max() if self.stepping and moved.any() else 1
+        allowed = self.tolerance * min(max(share, _LEAST_SHARE), 1)
+        if first:
+            return self._judge_guess(new.max(), allowed)
+        verdict = self._judge_update((update / sizes).max(), old.max(), new.max(), allowed)
+        if self.scales_matter and _spread(sizes / equations.column_scales) > 100:
+            return Verdict.RESCALE
+        return verdict
+
+    def _judge_guess(self, residual: float, allowed: float) -> Verdict:
+        known = self.experience
+        amplification = max(known.worst, self.bound, 1)
+        if self.is_projected and known.recent:
+            # The smooth errors, which the worst amplification belongs to, are projected out.
+            amplification = max(3 * known.recent, known.worst / _MOST_TRUST, self.bound, 1)
+        if self.may_skip and known.worst and amplification * residual <= allowed:
+            return Verdict.CONVERGED
+        expected = max(3 * known.recent, self.bound) * residual if known.recent else 1.0
+        self._aim(max(expected, self.bound * residual), allowed)
+        return Verdict.GO_ON
+
+    def _judge_update(self, update: float, old: float, new: float, allowed: float) -> Verdict:
+        if not new:
+            return Verdict.CONVERGED
+        known, contraction = self.experience, new / old if old else math.inf
+        if old > _ROUND_OFF and contraction < 0.5 and update:
+            known.recent = update / old
+            known.worst = max(known.worst, known.recent)
+            known.contraction = contraction
+        if contraction < 0.9:
+            self.error = max(update * contraction / (1 - contraction), self.bound * new)
+            if self.error <= allowed:
+                return Verdict.CONVERGED
+        if contraction > 0.5 and new < _ROUND_OFF and update < _WORST_STALL:
+            self.stalled_at = update
+            return Verdict.CONVERGED
+        if contraction >= 0.9 and self.fresh:
+            return Verdict.GROWS if contraction > 1 else Verdict.STALLS
+        self.wants_jacobian = contraction > _SLOW
+        self._aim(min(self.error, 1.0), allowed)
+        return Verdict.GO_ON
+
+    def _aim(self, error: float, allowed: float) -> None:
+        # Nothing is gained by solving more exactly than the Jacobian fits.
+        fits = 0 if self.equations.is_exact(self.stage) else _SAFETY * self.experience.contraction
+        needed = _SAFETY * allowed / error if error else _SLOW
+        self.reduction = min(max(needed, fits, _ROUND_OFF), _SLOW)
+
+
+def _spread(ratios: NDArray) -> float:
+    return float(ratios.max() / ratios.min())

@@ -1,0 +1,67 @@
+"""The derivative of a system with respect to the one increment that a stage solves for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from parfem.fem.assemble import MatrixAssembler
+from parfem.fem.constant import Constant
+from parfem.fem.lowering import components_of, with_shape
+from parfem.fem.sparsity import Matrix, union
+from parfem.nonlinear.system import System
+
+
+class Jacobian:
+    """The sum over d of weights[d] dR/dU^(d). All of it is collective.
+
+    With `highest_only`, each component varies in its highest time derivative alone: that is the
+    problem of finding the rates that belong to a given state.
+    """
+
+    def __init__(self, system: System, highest_only: bool = False) -> None:
+        self.system = system
+        space, orders = system.space, system.component_orders
+        self.varied = [(orders == d) | (not highest_only) for d in range(system.order + 1)]
+        self._weights = [Constant(space.mesh, 0.0) for _ in self.varied]
+        trial = components_of(ufl.TrialFunction(space))
+        directions = {
+            unknown: weight
+            * with_shape(
+                [t if v else ufl.zero() for t, v in zip(trial, varied, strict=True)], space.shape
+            )
+            for unknown, weight, varied in zip(
+                system.unknowns, self._weights, self.varied, strict=True
+            )
+            if varied.any()
+        }
+        rest = MatrixAssembler(system.linearized_rest(directions), space, space)
+        self.is_stored = not rest.integrals  # so that the residual is affine in the increment
+        self._stored = [k for k, (d, _) in enumerate(system.matrices) if self.varied[d].any()]
+        patterns = [system.matrices[k][1].value.pattern for k in self._stored]
+        self.matrix = Matrix(union(space, space, [*patterns, rest.pattern]))
+        self._rest = rest.aim_at(self.matrix.pattern)
+
+    def recipe(self, time: float, weights: Sequence[float]) -> NDArray[np.float64]:
+        """What the stored matrices are multiplied by."""
+        factors = self.system.factors(time)
+        return np.array([weights[self.system.matrices[k][0]] * factors[k] for k in self._stored])
+
+    def assemble(self, weights: Sequence[float]) -> Matrix:
+        """The matrix at the state that the system has loaded, with no row prescribed."""
+        system = self.system
+        self.matrix.values[:] = 0
+        for k, weight in zip(self._stored, self.recipe(float(system.time), weights), strict=True):
+            derivative, stored = system.matrices[k]
+            self.matrix.add(stored.value, system.space.spread(weight * self.varied[derivative]))
+        for constant, weight in zip(self._weights, weights, strict=False):
+            constant.assign(weight)
+        self._rest.add_into(self.matrix)
+        return self.matrix
+
+    def copy_for(self, weights: Sequence[float] | NDArray) -> PETSc.Mat:
+        """As `assemble`, but a matrix to keep."""
+        self.assemble(list(weights)).changed()
+        return self.matrix.petsc.copy()

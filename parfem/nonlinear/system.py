@@ -1,0 +1,269 @@
+"""A residual form as a system of equations R(t, U, U', U'') = 0 that is cheap to evaluate."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
+
+from parfem.fem.assemble import MatrixAssembler, VectorAssembler
+from parfem.fem.boundary import Constraints
+from parfem.fem.constant import Time, TimeFunction, UniformValue
+from parfem.fem.function import Function
+from parfem.fem.lowering import components_of, lower, refresh_ghosts, with_shape
+from parfem.fem.quadrature import settled_integrals
+from parfem.fem.sparsity import Matrix
+from parfem.linear.field_norms import Fields
+from parfem.nonlinear.lumping import lumped_matrix, nodal_rule
+from parfem.nonlinear.terms import LOAD, MOVING_LOAD, REST, sort_terms
+from parfem.parallel.agreement import anywhere
+from parfem.parallel.errors import InputError
+
+Expr = ufl.core.expr.Expr
+Array = NDArray[np.float64]
+
+
+class Watch:
+    """Notices when the user changes the constants and functions in some expressions."""
+
+    def __init__(self, expressions: Iterable[Any], ignored: Sequence[Function] = ()) -> None:
+        expressions = list(expressions)
+        functions = dict.fromkeys(f for e in expressions for f in extract_coefficients(e))
+        constants = dict.fromkeys(c for e in expressions for c in extract_constants(e))
+        self.functions = [f for f in functions if all(f.array is not u.array for u in ignored)]
+        self._constants = [c for c in constants if not isinstance(c, Time | TimeFunction)]
+        self._seen = [values.copy() for values in self._values()]
+
+    def _values(self) -> list[Array]:
+        owned = [f.array[: f.space.halo.owned] for f in self.functions]
+        return owned + [constant.value for constant in self._constants]
+
+    def changed(self) -> bool:
+        """Whether anything differs on this rank since the last call."""
+        if all(map(np.array_equal, self._seen, self._values())):
+            return False
+        self._seen = [values.copy() for values in self._values()]
+        return True
+
+
+class Stored:
+    """Terms that are assembled once, and then only scaled by a function of time. Collective."""
+
+    def __init__(self, integrals: list, factor: Expr | None, build: Callable[[], Any]) -> None:
+        self._factor = None if factor is None else UniformValue(factor)
+        self.build = build
+        self.watch = Watch(integrals)
+        self.value = build()
+
+    def factor(self) -> float:
+        return 1.0 if self._factor is None else float(self._factor()[0])
+
+
+class System:
+    """The equations of a form F(u, Dt(u), Dt(Dt(u)); v) = 0. All of it is collective.
+
+    Arrays are over the owned unknowns. Prescribed unknowns keep their places in them, so that
+    blocks stay whole, but are no unknowns: `load` sets them and their rates from the conditions.
+    """
+
+    def __init__(self, form: ufl.Form, u: Function, bcs: Any = None, lumped: bool = False) -> None:
+        _check_form(form, u)
+        self.space, self.comm = u.space, u.space.mesh.comm
+        PETSc.garbage_cleanup(self.comm)
+        self.fields = Fields(self.space)
+        self.size = self.space.halo.owned
+        self.time = Time(self.space.mesh)
+        self.constraints = Constraints(u, bcs)
+        self.prescribed = self.constraints.unknowns
+        integrals, self.unknowns = _in_terms_of_roots(form, u)
+        self.order = len(self.unknowns) - 1
+        values = [bc.expression for bc in self.constraints.bcs if bc.expression is not None]
+        self._watch = Watch([*integrals, *values], self.unknowns)
+        refresh_ghosts(self._watch.functions)
+
+        self.component_orders = np.zeros(len(self.space.scalars), dtype=int)
+        self.matrices: list[tuple[int, Stored]] = []
+        self._loads: list[Stored] = []
+        self._store(self._sorted(integrals, lumped))
+        self._residual = np.zeros(self.space.halo.size)
+        self._known: tuple[float, Array, list[Array], list[float]] | None = None
+        # Called by all ranks together, and often. It may raise to abandon the solve.
+        self.pause: Callable[[], None] = lambda: None
+        self.revision = 0  # counts the changes to the stored matrices
+
+    def _sorted(self, integrals: list[ufl.Integral], lumped: bool) -> dict[tuple, list]:
+        groups: dict[tuple, list[ufl.Integral]] = defaultdict(list)
+        # One rule for all parts, or those of k * (u - 1) would not cancel at u = 1.
+        for integral in settled_integrals(integrals):
+            for kind, part in sort_terms(integral.integrand(), self.unknowns).items():
+                lump = lumped and kind.is_mass and integral.integral_type() == "cell"
+                rule = nodal_rule(self.space) if lump and kind.role == REST else None
+                key = (kind.role, kind.factor, lump and kind.role != REST)
+                groups[key].append(integral.reconstruct(integrand=part, metadata=rule))
+        return groups
+
+    def _store(self, groups: dict[tuple, list]) -> None:
+        self.has_constant_jacobian = all(
+            role in (LOAD, MOVING_LOAD) or (role != REST and factor is None)
+            for role, factor, _ in groups
+        )
+        self.rest = settled_integrals(groups.pop((REST, None, False), []))
+        self._rest = VectorAssembler(self.rest, self.space)
+        self._moving_load = VectorAssembler(groups.pop((MOVING_LOAD, None, False), []), self.space)
+        self._read_by_rest = [u for u in self.unknowns if u in self._rest.coefficients]
+        self._shared: dict | None = {}
+        for (role, factor, lump), integrals in groups.items():
+            if role == LOAD:
+                self._loads.append(
+                    Stored(integrals, factor, VectorAssembler(integrals, self.space))
+                )
+                continue
+            trial = {self.unknowns[role]: ufl.TrialFunction(self.space)}
+            bilinear = [
+                i.reconstruct(integrand=ufl.replace(i.integrand(), trial)) for i in integrals
+            ]
+            self.matrices.append(
+                (role, Stored(bilinear, factor, self._builder(bilinear, role, lump)))
+            )
+        self._shared = None
+        for derivative, rate in enumerate(self.unknowns):
+            if derivative and rate in self._read_by_rest:
+                linearized = self.linearized_rest({rate: ufl.TrialFunction(self.space)})
+                self._note_order(
+                    derivative, MatrixAssembler(linearized, self.space, self.space).entries
+                )
+
+    def _builder(self, integrals: list, derivative: int, lump: bool) -> Callable[[], Matrix]:
+        def build() -> Matrix:
+            if lump:
+                matrix, entries = lumped_matrix(integrals, self.space)
+            else:
+                assembler = MatrixAssembler(integrals, self.space, self.space, shared=self._shared)
+                matrix, entries = assembler(), assembler.entries
+            self._note_order(derivative, entries)
+            return matrix
+
+        return build
+
+    def _note_order(self, derivative: int, entries: NDArray) -> None:
+        used = np.zeros(self.space.dofmap.shape[1], dtype=bool)
+        used[entries[:, 1] % len(used)] = True
+        occurs = np.array([used[columns].any() for columns in self.space.columns])
+        np.maximum(self.component_orders, derivative * occurs, out=self.component_orders)
+
+    def linearized_rest(self, directions: dict[Function, Expr]) -> list[ufl.Integral]:
+        """The derivative of the terms that are not stored, along a direction for each unknown."""
+        trial, linearized = ufl.TrialFunction(self.space), []
+        for integral in self.rest:
+            for unknown, direction in directions.items():
+                slope = expand_derivatives(ufl.derivative(integral.integrand(), unknown, trial))
+                along = ufl.replace(slope, {trial: direction})
+                linearized.append(integral.reconstruct(integrand=along))
+        return linearized
+
+    def take_changes(self) -> bool:
+        """Catch up with the data that the user has changed; whether there were any."""
+        self._known = None
+        if not anywhere(self.comm, self._watch.changed()):
+            return False
+        refresh_ghosts(self._watch.functions)
+        for stored in (*self._loads, *(stored for _, stored in self.matrices)):
+            if anywhere(self.comm, stored.watch.changed()):
+                stored.value = stored.build()
+                self.revision += isinstance(stored.value, Matrix)
+        return True
+
+    def _at(self, time: float) -> tuple[Array, list[Array], list[float]]:
+        """The loads, the prescribed values with their rates, and the matrices' factors."""
+        self.time.assign(time)
+        if self._known is None or self._known[0] != time:
+            loads = self._moving_load()
+            for stored in self._loads:
+                loads += stored.factor() * stored.value
+            if self._known is None or self.constraints.moves:
+                values = [self.constraints.values(d) for d in range(self.order + 1)]
+            else:
+                values = self._known[2]
+            self._known = time, loads, values, [stored.factor() for _, stored in self.matrices]
+        return self._known[1:]
+
+    def factors(self, time: float) -> list[float]:
+        return self._at(time)[2]
+
+    def prescribe(self, time: float, state: Sequence[Array]) -> None:
+        """Put the prescribed values and rates of that time into U, U', ..."""
+        for array, values in zip(state, self._at(time)[1], strict=False):
+            array[self.prescribed] = values
+
+    def load(
+        self, time: float, state: Iterable[Array], ghosts: bool = False, prescribe: bool = True
+    ) -> None:
+        """Put the time and U, U', ... into the form's functions."""
+        for unknown, array in zip(self.unknowns, state, strict=False):
+            unknown.array[: self.size] = array
+        self.prescribe(time, [unknown.array for unknown in self.unknowns if prescribe])
+        for unknown in self.unknowns if ghosts else self._read_by_rest:
+            unknown.update_ghosts()
+
+    def residual(self) -> Array:
+        """The residual of what was loaded. In prescribed rows it is the reaction."""
+        self.pause()
+        loads, _, factors = self._at(float(self.time))
+        residual = self._residual[: self.size]
+        residual[:] = loads
+        self._rest.add_into(self._residual)
+        for (derivative, stored), factor in zip(self.matrices, factors, strict=True):
+            stored.value.multiply(self.unknowns[derivative].array, residual, factor, add=True)
+        return residual.copy()
+
+
+def _check_form(form: ufl.Form, u: Function) -> None:
+    if not isinstance(u, Function) or u.root is not u:
+        raise InputError("the unknown must be a whole parfem.Function, not a part of one")
+    if not isinstance(form, ufl.Form) or not form.integrals():
+        raise InputError(
+            "the equation must be a UFL form that is not zero, such as (u - f) * v * dx"
+        )
+    for integral in form.integrals():
+        arguments = extract_arguments(integral)
+        if len(arguments) != 1 or arguments[0].ufl_function_space() is not u.space:
+            raise InputError(
+                "every term of a residual needs the test function of the unknown's space, "
+                "and the unknown Function where a matrix would have a trial function"
+            )
+
+
+def _in_terms_of_roots(form: ufl.Form, u: Function) -> tuple[list[ufl.Integral], list[Function]]:
+    """The lowered integrals with whole u, u' and u'' for their parts, and as many as occur."""
+    mesh = u.space.mesh
+    integrals = [i.reconstruct(integrand=lower(i.integrand(), mesh)) for i in form.integrals()]
+    unknowns, replaced = [u], {}
+    for function in dict.fromkeys(f for i in integrals for f in extract_coefficients(i)):
+        if not isinstance(function, Function):
+            continue
+        origin, derivative = function.root, 0
+        while origin.rate_of is not None:
+            origin, derivative = origin.rate_of, derivative + 1
+        if origin is not u:
+            continue
+        if derivative > 2:
+            raise InputError("time derivatives go up to the second: add a field for the rate")
+        while len(unknowns) <= derivative:
+            unknowns.append(unknowns[-1].rate)
+        if function is not function.root:
+            whole = components_of(function.root)
+            part = [whole[index] for index in function.space.component_indices]
+            replaced[function] = with_shape(part, function.ufl_shape)
+    if replaced:
+        integrals = [
+            i.reconstruct(integrand=lower(ufl.replace(i.integrand(), replaced), mesh))
+            for i in integrals
+        ]
+    if not any(f in extract_coefficients(i) for i in integrals for f in unknowns):
+        raise InputError("the equation does not hold the unknown")
+    return integrals, unknowns

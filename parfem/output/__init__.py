@@ -1,1 +1,0 @@
-"""Result files, checkpoints, monitor tables and plots."""

@@ -1,0 +1,1 @@
+"""Run, stop, resume and record a case."""

@@ -1,0 +1,177 @@
+"""Drive the solver that a case needs, within a run's limits, and hand over what it finds."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from parfem.case.model.build import build_model
+from parfem.case.schema import AdaptSection, TimeSection
+from parfem.mesh.mesh import Mesh
+from parfem.nonlinear.system import System
+from parfem.parallel.errors import ParfemError, SolverError
+from parfem.runner import solvers
+from parfem.runner.limits import Limits, Stopped
+from parfem.runner.results import Results
+from parfem.stepping.integrator import Integrator, Moment
+
+_STEADY = Moment(0.0, True, None)
+
+
+def drive(results: Results, limits: Limits) -> None:
+    """Solve to the end, or raise Stopped or an error. Collective."""
+    case = results.model.case
+    if case.time is None and case.adapt:
+        _adapt(results, limits, case.adapt)
+    elif case.time is None:
+        _steady(results, limits)
+    elif case.time.method == "space-time":
+        _space_time(results, limits, case.time)
+    else:
+        _Stepping(results, limits, case.time).run()
+
+
+@contextmanager
+def _stoppable(system: System, limits: Limits) -> Iterator[None]:
+    before, system.pause = system.pause, limits.check
+    try:
+        yield
+    except ParfemError:
+        if limits.stop:  # recent PETSc turns an exception in its monitor into an error of its own
+            raise limits.stop from None
+        raise
+    finally:
+        system.pause = before
+
+
+def _steady(results: Results, limits: Limits) -> None:
+    problem = solvers.steady_problem(results.model)
+    results.solver = problem.newton
+    results.phases.switch("solve")
+    with _stoppable(problem.system, limits), solvers.blaming(results.model.case, "fields"):
+        problem.solve()
+    results.record(_STEADY, problem.system.residual)
+
+
+def _adapt(results: Results, limits: Limits, section: AdaptSection) -> None:
+    from parfem.adaptivity.loop import adapt
+
+    case, first_mesh = results.model.case, results.model.mesh
+    history = results.outcome["cycles"] = []
+
+    def build(mesh: Mesh) -> tuple:
+        limits.check()
+        if mesh is not first_mesh:
+            results.model = build_model(case, mesh, quiet=True)
+            if not history:
+                solvers.set_initial_values(results.model)
+        return results.model.residual, results.model.u, results.model.bcs
+
+    def residual() -> Any:
+        system = solvers.steady_problem(results.model).system
+        system.load(0.0, [results.model.u.array[: system.size]])
+        return system.residual()
+
+    results.phases.switch("solve")
+    settings = section.model_dump()
+    settings |= {"solver_tolerance": case.solver.tolerance, "options": case.solver.petsc}
+    with solvers.blaming(case, "adapt"):
+        for cycle in adapt(build, first_mesh, **settings):
+            estimate = cycle.estimate
+            results.say(
+                f"cycle {cycle.number}: {cycle.unknowns:,} unknowns, estimated error "
+                f"{estimate.total:.3e} ({estimate.relative:.2e} of the solution)"
+            )
+            history.append({"unknowns": cycle.unknowns, "estimate": estimate.total})
+    results.record(_STEADY, residual, indicator=estimate.indicator)
+
+
+def _space_time(results: Results, limits: Limits, section: TimeSection) -> None:
+    system = solvers.transient_system(results.model, section)
+    problem = solvers.space_time(results.model, section, system)
+    results.outcome["method"] = "space-time"
+    results.phases.switch("solve")
+    with _stoppable(system, limits):
+        problem.solve()
+    for moment in problem.moments():
+        results.record(moment, system.residual)
+    results.outcome |= {"time": section.end, "steps": len(problem.basis.grid) - 1}
+    results.outcome["solver"] = {
+        "newton_iterations": problem.iterations,
+        "linear_iterations": problem.linear_iterations,
+    }
+
+
+def _snapshot(integrator: Integrator, time: float) -> Callable[[], None]:
+    """A function that brings back what the form's functions hold now."""
+    system, inside = integrator.system, integrator.dynamics.inside(time)
+    values = [unknown.array[: system.size].copy() for unknown in system.unknowns]
+    return lambda: system.load(inside, values, ghosts=True)
+
+
+class _Stepping:
+    def __init__(self, results: Results, limits: Limits, section: TimeSection) -> None:
+        self.results, self.limits = results, limits
+        self.system = solvers.transient_system(results.model, section)
+        self.integrator = solvers.integrator(results.model, section, self.system)
+        results.solver = self.integrator.dynamics.solver
+        results.outcome["method"] = self.integrator.method
+        self._unwritten: tuple[Moment, Callable[[], None]] | None = None
+
+    def run(self) -> None:
+        results, integrator, resumed = self.results, self.integrator, self.results.state
+        if resumed:
+            results.outcome |= {"time": resumed.time, "steps": resumed.steps}
+        with solvers.blaming(results.model.case, "time", "step"):
+            moment = integrator.begin(resumed)
+        if resumed and resumed.steps:
+            results.say(f"resuming from t = {moment.time:.9g}, after step {resumed.steps}")
+        else:
+            # The first frame waits until a step has shown that the solver's options work.
+            self._unwritten = moment, _snapshot(integrator, moment.time)
+        results.phases.switch("solve")
+        try:
+            self._step_on()
+        except (Stopped, SolverError):
+            integrator.show_state(results.state)
+            self._conclude()
+            raise
+        self._conclude()
+
+    def _conclude(self) -> None:
+        """Make the monitors of the summary those of the state that is kept."""
+        time = self.integrator.state.time
+        self._write_start(time)
+        self.results.recorder.evaluate(time, self.system.residual)
+
+    def _write_start(self, now: float) -> None:
+        if self._unwritten:
+            (moment, show_start), self._unwritten = self._unwritten, None
+            show_now = _snapshot(self.integrator, now)
+            show_start()
+            self.results.record(moment, self.system.residual)
+            show_now()
+
+    def _step_on(self) -> None:
+        results, integrator, schedule = self.results, self.integrator, self.integrator.schedule
+        while True:
+            state = results.state = integrator.state
+            results.outcome |= {"time": state.time, "steps": state.steps}
+            results.outcome["rejected_steps"] = integrator.stepper.rejections
+            if integrator.reached_goal:
+                results.outcome["reached_until"] = True
+            if integrator.is_finished:
+                return
+            if self.limits.before_step():
+                results.save("stopped")
+            moments = integrator.advance()
+            while moment := self._next(moments):
+                self._write_start(moment.time)
+                results.record(moment, self.system.residual)
+                if results.request.progress and moment.step:
+                    share = (moment.time - schedule.start) / schedule.span
+                    results.request.progress(share, moment.time, moment.step, state.steps + 1)
+
+    def _next(self, moments: Iterator[Moment]) -> Moment | None:
+        """Solving may be broken off, but writing never is."""
+        with _stoppable(self.system, self.limits):
+            return next(moments, None)

@@ -1,0 +1,110 @@
+"""Run a case file: build it, solve it, and write its folder."""
+
+import os
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from parfem.case.geometry import build_mesh
+from parfem.case.load import Case, load_case
+from parfem.case.model.build import build_model
+from parfem.parallel.agreement import on_root
+from parfem.parallel.errors import InputError, ParfemError, SolverError
+from parfem.runner import solvers
+from parfem.runner.drive import drive
+from parfem.runner.limits import Limits, Stopped, signals_noted
+from parfem.runner.record import Phases, check_outputs
+from parfem.runner.results import Request, Results, Summary, check_folder, kept_log
+from parfem.storage.files import OutputError
+
+
+def run(
+    path: str | os.PathLike,
+    overrides: Mapping[str, object] | None = None,
+    *,
+    output: str | os.PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    max_steps: int | None = None,
+    walltime: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Summary:
+    """Run a case file as the command line does, and return what summary.json holds. Collective.
+
+    `overrides` sets keys by their dotted names, and `walltime` is in seconds. A run that is stopped
+    early, also by a signal, returns with the status "stopped" and the reason in "stopped_by".
+    """
+    for name, limit in (("max_steps", max_steps), ("walltime", walltime)):
+        if limit is not None and (isinstance(limit, str) or not limit >= 0):
+            raise InputError(f"{name} must be a number that is not negative, but is {limit!r}")
+    folder = Path(output or default_output(path))
+    request = Request(folder, resume, overwrite, max_steps, walltime)
+    with signals_noted():
+        return run_case(on_root(comm, lambda: load_case(path, overrides)), request, comm)
+
+
+def default_output(path: str | os.PathLike) -> str:
+    return f"{Path(path).stem}.out"
+
+
+def run_case(case: Case, request: Request, comm: MPI.Comm) -> Summary:
+    """Collective."""
+    phases = Phases(request.began or time.monotonic())
+    limits = Limits(
+        comm, phases.began, request.walltime, request.max_steps, case.checkpoint.minutes
+    )
+    check_folder(request, comm)
+    with ExitStack() as files:
+        send_log_to = files.enter_context(kept_log())
+        phases.switch("mesh")
+        mesh = build_mesh(case, comm)
+        phases.switch("setup")
+        model = build_model(case, mesh)
+        check_outputs(model)
+        solvers.set_initial_values(model)
+        results = Results(model, request, phases, files, send_log_to)
+        return results.resume() or _solve(results, limits)
+
+
+def _solve(results: Results, limits: Limits) -> Summary:
+    model = results.model
+    sizes = f"{model.mesh.total_cells:,} cells, {model.u.space.dim():,} unknowns"
+    results.say(f"{model.case.path}: {sizes}, {_counted(model.mesh.comm.size, 'rank')}")
+    has_warned = model.warn_of_oscillations()
+    try:
+        drive(results, limits)
+    except Stopped as reason:
+        summary = results.save("stopped", stopped_by=str(reason))
+        if results.state:
+            results.say(f"stopped by {reason} at t = {results.state.time:.9g}; go on with --resume")
+        else:
+            results.say(f"stopped by {reason} with no step to keep; --resume starts over")
+        return summary
+    except (SolverError, OutputError) as error:
+        with suppress(ParfemError):  # the first error is the one to report
+            results.save("failed", message=str(error))
+        raise
+    if not has_warned:
+        results.model.warn_of_oscillations()
+    summary = results.save("finished", errors=results.model.errors())
+    _report(results, summary)
+    return summary
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _report(results: Results, summary: Summary) -> None:
+    reached = f" at t = {summary['time']:.9g} after {_counted(summary['steps'], 'step')}"
+    results.say(
+        f"finished{reached if results.model.case.time else ''} in "
+        f"{summary['seconds']['total']:.1f} s; results are in {results.request.output}"
+    )
+    for name, value in summary["monitors"].items():
+        results.say(f"  {name} = {value:.10g}")
+    for name, norms in summary["errors"].items():
+        results.say(f"  error of {name}: L2 {norms['L2']:.4g}, H1 {norms['H1']:.4g}")

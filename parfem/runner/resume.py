@@ -1,0 +1,127 @@
+"""Store a run's state with the case it belongs to, and judge a case that is to go on from it."""
+
+import hashlib
+import json
+from typing import Any
+
+from parfem.case.load import Case
+from parfem.case.model.build import Model
+from parfem.parallel.agreement import notice, on_root, warn
+from parfem.parallel.errors import InputError
+from parfem.stepping.state import State
+from parfem.storage.checkpoint import Checkpoints
+from parfem.storage.folder import OutputFolder
+
+_FREE_TO_CHANGE = ("mesh", "monitors", "output", "checkpoint", "solver.petsc", "tables")
+_STEPPING = (
+    "time.end",
+    "time.step",
+    "time.steps",
+    "time.tolerance",
+    "time.until",
+    "solver.tolerance",
+)
+_FIXED = ("fields", "time.start", "time.initial")
+
+
+def _flattened(value: Any, key: str) -> dict[str, str]:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {key: json.dumps(value, ensure_ascii=False, default=str)}
+    entries = (_flattened(inner, f"{key}.{name}".lstrip(".")) for name, inner in value.items())
+    return {name: text for entry in entries for name, text in entry.items()}
+
+
+def _under(key: str, tables: tuple[str, ...]) -> bool:
+    return any(key == table or key.startswith(f"{table}.") for table in tables)
+
+
+def _physics(case: Case) -> dict[str, str]:
+    """All that decides the solution, but for the mesh, which a checkpoint compares itself."""
+    keys = {
+        k: v for k, v in _flattened(case.document, "").items() if not _under(k, _FREE_TO_CHANGE)
+    }
+    for name, path in case.tables.items():
+        keys[f"tables.{name}"] = (
+            f"a file with checksum {hashlib.sha256(path.read_bytes()).hexdigest()[:8]}"
+        )
+    return keys
+
+
+class Resumption:
+    """All of it is collective."""
+
+    def __init__(self, model: Model, folder: OutputFolder) -> None:
+        self.case, self.comm, self.folder = model.case, model.mesh.comm, folder
+        fields = {name: function.space for name, function in model.fields.items()}
+        self._checkpoints = Checkpoints(folder, model.u.space, fields)
+        self._physics = on_root(self.comm, lambda: _physics(self.case))
+
+    def save(self, state: State | None) -> None:
+        """Without a state, this records only which case the folder's results belong to."""
+        arrays, scalars = state.to_storage() if state else ({}, None)
+        self._checkpoints.save(arrays, {"case": self._physics, "stepping": scalars})
+
+    def load(self) -> tuple[dict[str, Any] | None, State | None]:
+        """The summary if nothing is left to do, and else the state to go on from, if there is one.
+
+        A case that does not fit is refused.
+        """
+        found, summary = self._checkpoints.load(), self.folder.read_summary() or {}
+        finished = summary if summary.get("status") == "finished" else None
+        if found is None:
+            return self._without_checkpoint(summary), None
+        arrays, record = found
+        state = record["stepping"] and State.from_storage(arrays, record["stepping"])
+        old, new, time = record["case"], self._physics, self.case.time
+        changed = sorted(key for key in {*old, *new} if old.get(key) != new.get(key))
+        steps_on = bool(state and time and time.method != "space-time")
+        if steps_on and self._time_left(state.time) < 0:
+            raise self.case.error(
+                ("time", "end"),
+                f"the run has reached t = {state.time:.9g} already; raise this, or use --overwrite",
+            )
+        goes_on = steps_on and self._time_left(finished["time"] if finished else state.time) > 0
+        if finished and finished.get("reached_until") and "time.until" not in changed:
+            goes_on, changed = False, [key for key in changed if key != "time.end"]
+        starts_over = not (state or finished)
+
+        def differences(keys: list[str]) -> str:
+            return "; ".join(
+                f"{key} was {old.get(key, 'not set')} and is {new.get(key, 'not set')}"
+                for key in keys
+            )
+
+        if refused := [k for k in changed if _under(k, _FIXED) or not (goes_on or starts_over)]:
+            raise InputError(
+                f"{self.case.path} is not the case that {self.folder.path} holds: "
+                f"{differences(refused)}. Change it back to resume, or start anew with "
+                "--overwrite or another --output"
+            )
+        if finished and not goes_on:
+            return finished, None
+        if state and (physical := [key for key in changed if not _under(key, _STEPPING)]):
+            warn(self.comm, f"the case changes at t = {state.time:.9g}: {differences(physical)}")
+            state = state.restarted()
+        return None, state
+
+    def _time_left(self, reached: float) -> float:
+        time = self.case.time
+        if time is None or abs(time.end - reached) <= 1e-12 * (time.end - time.start):
+            return 0.0
+        return time.end - reached
+
+    def _without_checkpoint(self, summary: dict[str, Any]) -> dict[str, Any] | None:
+        """Only a run that was killed before its first checkpoint may be replaced unasked."""
+        where = self.folder.path
+        if summary.get("status") == "finished" and not self._time_left(summary["time"]):
+            warn(self.comm, f"{where} has no checkpoint to show that it holds this very case")
+            return summary
+        if summary.get("status") == "finished" or summary.get("steps"):
+            raise InputError(
+                f"{where} holds results up to t = {summary['time']:.9g}, but its checkpoint is "
+                f"gone. Restore {self.folder.checkpoints}, or start again with --overwrite"
+            )
+        notice(self.comm, f"{where} has no checkpoint yet, so the run starts over")
+        return None

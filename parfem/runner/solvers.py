@@ -1,0 +1,124 @@
+"""Set the solvers up as a case asks, apart from all files."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from parfem.case.load import Case
+from parfem.case.model.build import Model
+from parfem.case.schema import TimeSection
+from parfem.nonlinear.steady import SteadyProblem, project
+from parfem.nonlinear.system import System
+from parfem.parallel.errors import InputError
+from parfem.stepping.integrator import Integrator, Settings
+from parfem.stepping.methods.space_time import SpaceTime
+from parfem.stepping.schedule import Schedule
+
+_NEED_RATES = ("dt", "dtt", "reaction")
+
+
+@contextmanager
+def blaming(case: Case, *key: str) -> Iterator[None]:
+    """Put the file and the key before an input error of the library, which knows neither."""
+    try:
+        yield
+    except InputError as error:
+        if str(case.path) in str(error):
+            raise
+        raise case.error(key, error) from None
+
+
+def set_initial_values(model: Model) -> None:
+    """Collective."""
+    time, u = model.case.time, model.u
+    starts = [(u, model.initial)]
+    if max(model.time_orders.values()) == 2:
+        starts.append((u.rate, model.initial_rate))
+    for function, value in starts:
+        if time and time.initial == "project":
+            # The rates of the prescribed values are put in later, with those of every step.
+            bcs = model.bcs if function is u else None
+            value = project(value, u.space, bcs, quadrature=model.case.solver.quadrature)
+        function.interpolate(value)
+
+
+def steady_problem(model: Model) -> SteadyProblem:
+    """Collective."""
+    solver = model.case.solver
+    return SteadyProblem(model.residual, model.u, model.bcs, solver.tolerance, solver.petsc)
+
+
+def transient_system(model: Model, time: TimeSection) -> System:
+    """Collective."""
+    with blaming(model.case, "time", "mass"):
+        return System(model.residual, model.u, model.bcs, lumped=time.mass == "lumped")
+
+
+def _schedule(model: Model, time: TimeSection) -> Schedule:
+    step = (time.end - time.start) / time.steps if time.steps else time.step
+    # Data may jump at the very end too, and the last step must see them from before.
+    at_ends = [t for t in time.breaks if t in (time.start, time.end)]
+    return Schedule(
+        time.start, time.end, step, model.case.output.every, sorted([*model.breaks, *at_ends])
+    )
+
+
+def integrator(model: Model, time: TimeSection, system: System) -> Integrator:
+    """Collective."""
+    case, monitors = model.case, model.monitors
+    shown = [*case.names.monitors.values()]
+    shown += [
+        node
+        for key, node in case.formulas.items()
+        if key[0] == "define" and key[1] in model.outputs
+    ]
+    wants_rates = any(
+        case.names.is_built_in(n, *_NEED_RATES) for top in shown for n in case.names.reach(top)
+    )
+    settings = Settings(
+        time.method, time.tolerance, case.solver.tolerance, time.allow_unstable, wants_rates
+    )
+    until: Callable[[], float] | None = None
+    if monitors.until:
+
+        def until() -> float:
+            return monitors.distance(monitors.evaluate(system.residual))
+
+    with blaming(case, "time"):
+        return Integrator(system, _schedule(model, time), settings, case.solver.petsc, until)
+
+
+def space_time(model: Model, time: TimeSection, system: System) -> SpaceTime:
+    """Collective."""
+    case = model.case
+    if model.monitors.until:
+        raise case.error(("time", "until"), "space-time solves up to end at once; remove this")
+    with blaming(case, "time", "method"):
+        return SpaceTime(
+            system, _schedule(model, time), time.degree, case.solver.tolerance, case.solver.petsc
+        )
+
+
+def solve_to_the_end(model: Model) -> tuple[dict[str, float], int]:
+    """Leave the last solution in the model; return its monitors and the steps taken. Collective."""
+    set_initial_values(model)
+    time, steps = model.case.time, 0
+    if time is None:
+        problem = steady_problem(model)
+        problem.solve()
+        system = problem.system
+    elif time.method == "space-time":
+        system = transient_system(model, time)
+        whole = space_time(model, time, system)
+        whole.solve()
+        steps = sum(moment.step is not None for moment in whole.moments())
+    else:
+        system = transient_system(model, time)
+        stepping = integrator(model, time, system)
+        with blaming(model.case, "time", "step"):
+            stepping.begin()
+        while not stepping.is_finished:
+            steps += sum(moment.step is not None for moment in stepping.advance())
+    with np.errstate(all="ignore"):
+        return model.monitors.evaluate(system.residual), steps

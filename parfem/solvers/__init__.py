@@ -1,1 +1,0 @@
-"""Steady and time-dependent solves on PETSc's TS, SNES and KSP."""

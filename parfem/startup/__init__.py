@@ -1,0 +1,1 @@
+"""Start MPI and PETSc, and refuse an unsound installation. Importing this starts neither."""

@@ -1,0 +1,1 @@
+"""Runs in time: the schedule, step control, and what schemes ask of a system."""

@@ -1,0 +1,284 @@
+"""A run in time by the method of lines: steps, frames, breaks and the end."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from parfem.linear.options import Options, bad_options, given, in_force
+from parfem.nonlinear.newton import NoConvergence
+from parfem.nonlinear.system import System
+from parfem.parallel.agreement import anywhere
+from parfem.parallel.errors import InputError, SolverError
+from parfem.stepping.control import on_ladder
+from parfem.stepping.dynamics import Dynamics
+from parfem.stepping.methods.schemes import METHODS, is_explicit, make_scheme, resolved
+from parfem.stepping.methods.tableaus import TABLEAUS
+from parfem.stepping.petsc_types import EXPLICIT_TYPES, NativeStepper
+from parfem.stepping.schedule import Schedule
+from parfem.stepping.spectrum import Spectrum, stable_step
+from parfem.stepping.state import State
+from parfem.stepping.stepper import StepFailed, Stepper
+
+DEFAULT_TOLERANCE = 1e-4
+_FIRST_STEP = 1e-2  # of the time to the first stop
+_STABILITY_CHECKED_EVERY = 200  # steps, where the operator changes
+_CROSSING_ITERATIONS = 60
+
+
+@dataclass(frozen=True)
+class Moment:
+    """A time at which the form's functions hold the solution."""
+
+    time: float
+    is_frame: bool
+    step: float | None  # the length of the step that ended here, if one did
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    tolerance: float = DEFAULT_TOLERANCE
+    solver_tolerance: float = 1e-8
+    allow_unstable: bool = False
+    wants_rates: bool = True  # whether Dt(u) and algebraic fields must be right at every moment
+
+
+class Integrator:
+    """Steps a system on from the values in its functions, or from `state`. All of it is collective.
+
+    `until` is a number that is not negative once the run should end; it is called with the
+    functions loaded.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        schedule: Schedule,
+        settings: Settings,
+        options: Options,
+        until: Callable[[], float] | None = None,
+    ) -> None:
+        if settings.method not in METHODS:
+            raise InputError(f"unknown method {settings.method!r}: use one of {', '.join(METHODS)}")
+        self.system, self.settings, self.until = system, settings, until
+        self.method = resolved(settings.method, system.order)
+        self.ts = ts = PETSc.TS().create(system.comm)
+        self._shown = np.zeros(system.size)
+        self.schedule, tolerance = self._read_options(schedule, options)
+        native = ts.getType() != PETSc.TS.Type.PYTHON
+        explicit = ts.getType() in EXPLICIT_TYPES if native else is_explicit(self.method)
+        if explicit and not system.order:
+            raise InputError(f"{self.method} needs a time derivative; use an implicit method")
+        self.dynamics = Dynamics(system, settings.solver_tolerance, options, explicit)
+        self.stepper: Stepper | NativeStepper
+        if native:
+            self.method, self.order = f"PETSc's {ts.getType()}", 1
+            self.stepper = NativeStepper(ts, self.dynamics, tolerance, options)
+            self._ends_with_rates = True
+        else:
+            scheme = make_scheme(self.method, self.dynamics)
+            self.stepper = Stepper(ts, self.dynamics, scheme, tolerance)
+            self.order, self._ends_with_rates = scheme.order, scheme.ends_with_rates
+        self._views = given("ts_view", options) is not None
+        self.reached_goal = False
+        self.state = self.state_of_functions(self.schedule.start)
+
+    def _read_options(self, schedule: Schedule, options: Options) -> tuple[Schedule, float | None]:
+        ts = self.ts
+        ts.setType(PETSc.TS.Type.PYTHON)
+        ts.setSolution(self.system.space.wrap(self._shown))
+        ts.setMaxTime(schedule.end)
+        ts.setMaxSteps(2**31 - 2)
+        ts.setTimeStep(schedule.step or _FIRST_STEP * schedule.frame_interval)
+        ts.setTolerances(rtol=self.settings.tolerance)
+        ts.setStepLimits(0, schedule.span)
+        # TS would set up a solver of its own from these options, and never use it.
+        with in_force({key: value for key, value in options.items() if "ts_" in key[:4]}):
+            try:
+                ts.setFromOptions()
+            except PETSc.Error as error:
+                raise bad_options(error) from None
+        adaptor = given("ts_adapt_type", options)
+        is_fixed = adaptor == "none" or (schedule.step is not None and adaptor is None)
+        self._first_step = ts.getTimeStep()
+        step = ts.getTimeStep() if is_fixed else None
+        return replace(
+            schedule, end=ts.getMaxTime(), step=step
+        ), None if is_fixed else ts.getTolerances()[0]
+
+    def state_of_functions(self, time: float) -> State:
+        """A fresh start from the unknown and, for second-order fields, its rate."""
+        system = self.system
+        values = [np.zeros(system.size) for _ in range(self.dynamics.levels)]
+        for array, unknown in zip(values[: max(system.order, 1)], system.unknowns, strict=False):
+            array[:] = unknown.array[: system.size]
+        self.dynamics.window = self.schedule.window(time)
+        system.prescribe(self.dynamics.inside(time), values)
+        return State(time, values)
+
+    @property
+    def is_finished(self) -> bool:
+        exhausted = self.state.steps >= self.ts.getMaxSteps()
+        return self.reached_goal or exhausted or self.schedule.is_over(self.state.time)
+
+    def _planned_step(self) -> float:
+        return self.schedule.step or self.state.next_step or on_ladder(self._first_step)
+
+    def begin(self, resumed: State | None = None) -> Moment:
+        """Make the first state consistent and load it. Refuse a step that would blow up."""
+        if resumed is not None:
+            self.state = resumed if resumed.has_rates else self._across_break(resumed)
+            self.ts.setStepNumber(resumed.steps)
+        state = self.state
+        self.dynamics.window = self.schedule.window(state.time)
+        if anywhere(
+            self.system.comm,
+            not all(np.isfinite(v).all() for v in state.values[: max(self.system.order, 1)]),
+        ):
+            raise self._failure("the initial or boundary values hold NaN or infinity")
+        try:
+            self._check_explicit(InputError)
+            if resumed is None:
+                self.state = self.stepper.ready(state, self._planned_step())
+            self._show(self.state)
+        except NoConvergence as failure:
+            raise self._failure(f"Newton's method {failure} in finding the first rates") from None
+        self.reached_goal = self.until is not None and bool(self.until() >= 0)
+        self._monitor()
+        return Moment(state.time, True, None)
+
+    def _check_explicit(self, refusal: type[InputError | SolverError]) -> None:
+        if not self.dynamics.explicit:
+            return
+        step, state = self._planned_step(), self.state
+        if not self.dynamics.has_rates_of_its_own(state, step):
+            raise InputError(
+                f"{self.method} is explicit, and cannot keep a constraint such as div(u) = 0 or "
+                "a mass that vanishes somewhere: use an implicit method"
+            )
+        if self.method not in TABLEAUS or self.settings.allow_unstable:
+            return
+        eigenvalues = Spectrum(self.dynamics, state, step).fastest()
+        limit = stable_step(TABLEAUS[self.method], eigenvalues, self.schedule.span)
+        self.stepper.longest = 0.95 * limit
+        if self.schedule.step and min(self.schedule.step, self.schedule.span) > limit * (1 + 1e-9):
+            raise refusal(
+                f"{self.method} would blow up from t = {state.time:.6g} with the step {step:.6g}: "
+                f"the largest stable step is {_rounded_down(limit)}. Shorten the step, use an "
+                "implicit method, or set allow_unstable"
+            )
+
+    def advance(self) -> Iterator[Moment]:
+        """Take one step. Yield the frames inside it and then its end, each with its solution."""
+        old, schedule = self.state, self.schedule
+        try:
+            if schedule.is_break(old.time) and old.steps:
+                old = self._across_break(old)
+            self.dynamics.window = schedule.window(old.time)
+            if (
+                old.steps % _STABILITY_CHECKED_EVERY == 0
+                and old.steps
+                and not self.system.has_constant_jacobian
+            ):
+                self._check_explicit(SolverError)
+            new = self._step(old)
+            if self.until is not None:
+                new = self._up_to_goal(self.until, old, new)
+            for time in schedule.frames_within(old.time, new.time):
+                self._show(replace(self.stepper.redo(old, time - old.time), time=time))
+                yield Moment(time, True, None)
+            self._show(new)
+        except NoConvergence as failure:
+            cause = (
+                str(failure) if isinstance(failure, StepFailed) else f"Newton's method {failure}"
+            )
+            raise self._failure(cause) from None
+        self.state = replace(new, steps=old.steps + 1)
+        self._monitor()
+        is_frame = self.is_finished or schedule.ends_frame(old.time, new.time)
+        yield Moment(new.time, is_frame, new.time - old.time)
+
+    def _across_break(self, state: State) -> State:
+        self.dynamics.forget()
+        self.dynamics.window = self.schedule.window(state.time)
+        values = [array.copy() for array in state.values]
+        self.system.prescribe(self.dynamics.inside(state.time), values)
+        return replace(state.restarted(), values=values)
+
+    def _step(self, old: State) -> State:
+        stop, step = self.schedule.next_stop(old.time), self._planned_step()
+        near = max(self.schedule.slack, 1e-9 * step)
+        if self.schedule.step and abs(stop - old.time - step) > near:
+            step = stop - old.time
+        new = self.stepper.advance(old, stop, step)
+        return replace(new, time=stop) if abs(new.time - stop) <= near else new
+
+    def _up_to_goal(self, distance: Callable[[], float], old: State, new: State) -> State:
+        """The state at which the goal is first met, by the Illinois method; else `new`."""
+        self._show(new)
+        ends = [(math.nan, math.nan), (new.time - old.time, distance())]
+        if not ends[1][1] >= 0:
+            return new
+        self.reached_goal = True
+        self._show(old)
+        ends[0], side = (0.0, distance()), None
+        for _ in range(_CROSSING_ITERATIONS):
+            (low, below), (high, above) = ends
+            if above == 0 or high - low <= max(1e-9 * high, self.schedule.slack):
+                break
+            share = below / (below - above) if below < 0 else 0.5
+            step = low + min(max(share, 1e-6), 1 - 1e-10) * (high - low)
+            trial = self.stepper.redo(old, step)
+            self._show(trial)
+            value = float(distance())
+            met = value >= 0
+            if met == side:
+                ends[not met] = ends[not met][0], ends[not met][1] / 2
+            ends[met], side = (step, value), met
+            new = replace(trial, next_step=new.next_step, floors=new.floors) if met else new
+        return new
+
+    def show_state(self, state: State | None) -> Moment:
+        """Go back to an accepted state, after a step was abandoned."""
+        self.state = state or self.state
+        self._show(self.state)
+        return Moment(self.state.time, False, None)
+
+    def _show(self, state: State) -> None:
+        """Load a state into the form's functions."""
+        values = state.values
+        needed = self.settings.wants_rates or (self.dynamics.is_constrained and not state.has_rates)
+        if needed and not (state.has_rates and self._ends_with_rates):
+            try:
+                values = self.dynamics.with_rates(state, self._planned_step()).values
+            except NoConvergence:
+                # A run may start where the rates are not defined. Show that they are not.
+                values = [values[0], *(np.full(len(v), np.nan) for v in values[1:])]
+        self.system.load(self.dynamics.inside(state.time), values, ghosts=True)
+
+    def _monitor(self) -> None:
+        self._shown[:] = self.state.values[0]
+        self.ts.setTime(self.state.time)
+        self.ts.monitor(self.state.steps, self.state.time, self.ts.getSolution())
+        if self._views and self.is_finished:
+            self.ts.view()
+
+    def _failure(self, cause: str) -> SolverError:
+        self.system.load(self.dynamics.inside(self.state.time), self.state.values, ghosts=True)
+        if self.schedule.step:
+            cure = "Try a shorter step, or leave the step out so that it adapts"
+        else:
+            cure = "If the data jump there, list that time in breaks"
+        return SolverError(
+            f"the solver failed at t = {self.state.time:.9g}: {cause}. {cure}. Check too that the "
+            "solution does not blow up, and that no sqrt, log, power or division meets a value "
+            "outside its domain."
+        )
+
+
+def _rounded_down(value: float) -> str:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 3)
+    return f"{math.floor(value / unit) * unit:.4g}"

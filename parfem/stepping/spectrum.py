@@ -1,0 +1,201 @@
+"""Extreme eigenvalues of the linearised system, and the step that explicit methods can take."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from parfem.fem.boundary import DirichletBC
+from parfem.fem.function import Function
+from parfem.nonlinear.jacobian import Jacobian
+from parfem.nonlinear.newton import Newton
+from parfem.nonlinear.stage import Stage
+from parfem.nonlinear.system import Array, System
+from parfem.stepping.dynamics import Dynamics
+from parfem.stepping.methods.tableaus import Tableau
+from parfem.stepping.state import State
+
+_VECTORS = 60
+_GROWTH_OF_WAVES = 2.0  # that a whole run may add; Heun's method adds some at any step
+
+
+class Spectrum:
+    """Ritz values of K + s C + s^2 M at a state, so that solutions go as exp(s t). Collective.
+
+    A Galerkin projection finds them, so real spectra stay real and imaginary ones imaginary.
+    """
+
+    def __init__(self, dynamics: Dynamics, state: State, step: float) -> None:
+        self.dynamics, self.state, self.step = dynamics, state, step
+        system = self.system = dynamics.system
+        jacobian = Jacobian(system)
+        system.load(dynamics.inside(state.time), state.values)
+        self._pencil = _Pencil(system, [jacobian.copy_for(w) for w in np.eye(system.order + 1)])
+        orders = system.component_orders
+        self._orders = np.array([orders[f.component_indices].max() for f in system.fields.spaces])
+
+    def fastest(self) -> NDArray[np.complex128]:
+        """Ritz values that take in those of greatest magnitude."""
+        dynamics, newton = self.dynamics, self.dynamics.rate_solver
+        stage = dynamics.rate_equations(
+            self.state.time, dynamics.state_part(self.state.values), self.step
+        )
+        newton.prepare(stage, np.zeros(self.system.size))
+        found = []
+        # The stiffness and the damping each have their own fastest modes.
+        for derivative in range(self.system.order):
+
+            def onward(values: Array, derivative: int = derivative) -> Array:
+                moved = values * (dynamics.orders > derivative)
+                return newton.solve_linearized(self._pencil.times(derivative, moved), 1e-6)
+
+            found.append(self._pencil.ritz_values(onward, self._orders))
+        return np.concatenate(found)
+
+    def slowest(self, span: float) -> NDArray[np.complex128]:
+        """Ritz values that take in those of least magnitude, by steps as long as `span`."""
+        dynamics, newton = self.dynamics, self.dynamics.implicit
+        stage = dynamics.implicit_equations(
+            self.state.time, dynamics.state_part(self.state.values), span
+        )
+        newton.prepare(stage, self.state.values[0] - stage.base[0])
+
+        def onward(values: Array) -> Array:
+            rates = range(1, self.system.order + 1)
+            return newton.solve_linearized(
+                np.sum([self._pencil.times(d, values) * stage.weights[d] for d in rates], axis=0),
+                1e-8,
+            )
+
+        return self._pencil.ritz_values(onward, self._orders)
+
+
+class _Pencil:
+    """The matrices of U, U', ... on the unknowns that are not prescribed."""
+
+    def __init__(self, system: System, matrices: list[PETSc.Mat]) -> None:
+        self.system, self._matrices = system, matrices
+
+    def times(self, derivative: int, values: Array) -> Array:
+        image = np.zeros(len(values))
+        self._matrices[derivative].mult(
+            self.system.space.wrap(values), self.system.space.wrap(image)
+        )
+        image[self.system.prescribed] = 0
+        return image
+
+    def ritz_values(
+        self, onward: Callable[[Array], Array], orders: NDArray
+    ) -> NDArray[np.complex128]:
+        """Those in the Krylov space of `onward`; `orders` are the fields' orders in time."""
+        system = self.system
+        basis, field_of = _field_by_field(system, _krylov_basis(system, onward))
+        if not len(basis):
+            return np.zeros(0, dtype=complex)
+        projected = [
+            _summed(system.comm, np.array([basis @ self.times(d, vector) for vector in basis]).T)
+            for d in range(len(self._matrices))
+        ]
+        return system.comm.bcast(_eigenvalues(projected, orders[field_of]))
+
+
+def _summed(comm: MPI.Comm, partial: NDArray) -> NDArray:
+    total = np.array(partial, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def _krylov_basis(system: System, onward: Callable[[Array], Array]) -> Array:
+    """Orthonormal rows. The first is noise that does not depend on the number of ranks."""
+    vector = np.zeros(system.size)
+    for index, component in enumerate(system.space.scalars):
+        seeds = component.nodes.identities() * len(system.space.scalars) + index
+        vector[component.owned] = (np.sin(seeds + 1.0) * 43758.5453) % 1 - 0.5
+    vector[system.prescribed] = 0
+    basis = np.zeros((_VECTORS, system.size))
+    for count in range(_VECTORS):
+        before = math.sqrt(system.comm.allreduce(vector @ vector))
+        for _ in range(2):
+            vector = vector - _summed(system.comm, basis[:count] @ vector) @ basis[:count]
+        length = math.sqrt(system.comm.allreduce(vector @ vector))
+        if not length > 1e-10 * before:
+            return basis[:count]
+        basis[count] = vector / length
+        vector = onward(basis[count])
+    return basis
+
+
+def _field_by_field(system: System, basis: Array) -> tuple[Array, NDArray]:
+    """A basis whose vectors each lie in one field, which makes the fields' units irrelevant."""
+    blocks = []
+    for unit in np.eye(len(system.fields)):
+        part = basis * system.fields.spread(unit)[: system.size]
+        sizes, directions = system.comm.bcast(np.linalg.eigh(_summed(system.comm, part @ part.T)))
+        kept = sizes > 1e-12 * sizes.max(initial=0)
+        blocks.append((directions[:, kept] / np.sqrt(sizes[kept])).T @ part)
+    return np.concatenate(blocks), np.repeat(np.arange(len(blocks)), [len(b) for b in blocks])
+
+
+def _eigenvalues(matrices: list[NDArray], orders: NDArray) -> NDArray[np.complex128]:
+    """Those of the small system, written in first order with its algebraic part eliminated."""
+    size, second = len(orders), orders == 2
+    highest = np.sum([matrix * (orders == d) for d, matrix in enumerate(matrices)], axis=0)
+    lower = [matrices[0][:, orders > 0]] + ([matrices[1][:, second]] if second.any() else [])
+    rows = 1 / np.maximum(abs(highest).max(axis=1, keepdims=True), 1e-300)
+    top = -np.linalg.lstsq(rows * highest, rows * np.hstack(lower), rcond=None)[0]
+    velocities = np.zeros((size, top.shape[1]))
+    velocities[second, (orders > 0).sum() :] = np.eye(second.sum())
+    slopes = np.vstack([np.where(second[:, None], velocities, top)[orders > 0], top[second]])
+    return np.linalg.eigvals(slopes).astype(complex)
+
+
+def stable_step(tableau: Tableau, eigenvalues: NDArray[np.complex128], span: float) -> float:
+    """The longest step of an explicit method that lets no mode grow beyond its true growth."""
+    largest = abs(eigenvalues).max(initial=0)
+    modes = eigenvalues[(abs(eigenvalues) > 1e-6 * largest)]
+    if not len(modes):
+        return math.inf
+    # A mode that truly grows is judged as if it only swung.
+    modes = np.minimum(modes.real, 0) + 1j * modes.imag
+    swinging = (abs(modes.imag) / np.maximum(abs(modes), 1e-300)) ** 2
+
+    def is_stable(step: float) -> bool:
+        allowed = np.exp(swinging * math.log(_GROWTH_OF_WAVES) * min(step / span, 1))
+        return bool((abs(tableau.amplification(step * modes)) <= allowed * (1 + 1e-12)).all())
+
+    low, high = 0.0, 8 / (abs(modes).max() or math.nan)
+    if not math.isfinite(high):
+        return math.inf
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_stable(middle) else (low, middle)
+    return low
+
+
+def steady_extremes(newton: Newton, stage: Stage) -> tuple[complex, complex]:
+    """The least and greatest eigenvalue of a steady Jacobian against the mass. Collective.
+
+    `newton` must be prepared for the stage.
+    """
+    system = newton.system
+    u, v = Function(system.space), ufl.TestFunction(system.space)
+    mass = System(
+        ufl.inner(u, v) * ufl.dx,
+        u,
+        [DirichletBC(b.space, ufl.zero(*b.space.shape), b.where) for b in system.constraints.bcs],
+    )
+    inverse = Newton(mass, 1e-8, {}, stepping=True, prefix="mass_")
+    inverse.prepare(Stage(stage.time, [np.zeros(system.size)], [1.0]), np.zeros(system.size))
+    system.load(stage.time, stage.base)
+    pencil = _Pencil(system, [Jacobian(system).copy_for([1.0]), mass.matrices[0][1].value.petsc])
+    orders = np.ones(len(system.fields), dtype=int)
+    slow = pencil.ritz_values(lambda x: newton.solve_linearized(pencil.times(1, x), 1e-8), orders)
+    fast = pencil.ritz_values(lambda x: inverse.solve_linearized(pencil.times(0, x), 1e-8), orders)
+    if not len(slow):
+        return math.nan, math.nan
+    least = 0j if newton.equations.null_space else -slow[abs(slow).argmin()]
+    return least, -fast[abs(fast).argmax()]

@@ -1,0 +1,147 @@
+"""Keep a second run out of a folder, but not the successor of a dead one.
+
+The kernel frees a flock when its holder dies. Where the file system has none, or only one for each
+machine, the holder shows that it lives by a heartbeat on the lock file.
+"""
+
+import errno
+import fcntl
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from parfem.parallel.errors import InputError
+from parfem.storage.files import write_at
+
+NAME = ".parfem-lock"
+_DYING_SECONDS = 1.5  # the ranks of a killed job outlive its launcher a little
+_BEAT_SECONDS, _SILENT_SECONDS = 1.0, 15.0
+_SETTLING_SECONDS = 0.5
+_MACHINE_LOCKS = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}
+# A process, since a solver can keep a thread from running for hours. It ends with its input.
+_HEARTBEAT = """
+import os, select, signal, sys
+for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+    signal.signal(number, signal.SIG_IGN)
+while not select.select([0], [], [], float(sys.argv[2]))[0]:
+    os.utime(sys.argv[1])
+"""
+
+
+class FolderLock:
+    """Held from now until `release` or the end of this process. Serial."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder.absolute() / NAME
+        self._folder = folder
+        self._heart: subprocess.Popen | None = None
+        self._descriptor, locked = self._open_locked()
+        try:
+            self._claim(beating=not locked or _locks_stay_on_machine(folder))
+        except BaseException:
+            os.close(self._descriptor)
+            raise
+
+    def _open_locked(self) -> tuple[int, bool]:
+        deadline = time.monotonic() + _DYING_SECONDS
+        while True:
+            descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                    return descriptor, False
+            else:
+                with suppress(FileNotFoundError):  # the last holder removes the file
+                    if os.path.samestat(os.fstat(descriptor), self._path.stat()):
+                        return descriptor, True
+            os.close(descriptor)
+            if time.monotonic() > deadline:
+                raise self._refusal()
+            time.sleep(0.05)
+
+    def _claim(self, beating: bool) -> None:
+        holder = self._holder()
+        if holder.get("heartbeat") and (self._lives(holder) or self._holder() not in (holder, {})):
+            raise self._refusal()
+        own = {"version": 1, "host": os.uname().nodename, "pid": os.getpid(), "heartbeat": beating}
+        own |= {"machine": _machine(), "started": _started(os.getpid()), "id": os.urandom(8).hex()}
+        with suppress(OSError):  # a flock holds on a full disk too, which --overwrite may clear
+            write_at(self._descriptor, json.dumps(own).encode().ljust(512), 0)
+        if beating:
+            os.fsync(self._descriptor)
+            time.sleep(_SETTLING_SECONDS)  # of runs that start together, the last to write wins
+            if self._holder() not in (own, {}) or not self._path.exists():
+                raise self._refusal()
+            words = [sys.executable, "-IS", "-c", _HEARTBEAT, str(self._path), str(_BEAT_SECONDS)]
+            self._heart = subprocess.Popen(
+                words, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            )
+
+    def _holder(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads(self._path.read_bytes()))
+        return {}
+
+    def _lives(self, holder: dict[str, Any]) -> bool:
+        if holder.get("machine") and holder["machine"] == _machine():
+            return _started(holder["pid"]) == holder["started"]
+        # Watching for a change needs no agreement between the machines' clocks.
+        first, deadline = self._last_beat(), time.monotonic() + _SILENT_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(_BEAT_SECONDS / 4)
+            if self._last_beat() != first:
+                return True
+        return False
+
+    def _last_beat(self) -> int | None:
+        with suppress(OSError), open(self._path, "rb") as file:  # opening renews NFS's cache
+            return os.fstat(file.fileno()).st_mtime_ns
+        return None
+
+    def _refusal(self) -> InputError:
+        holder = self._holder()
+        who = f" (process {holder.get('pid')} on {holder.get('host')})" if holder else ""
+        return InputError(
+            f"another run{who} is writing into {self._folder}; "
+            "wait for it, stop it, or choose another folder with --output"
+        )
+
+    def release(self) -> None:
+        if self._heart:
+            self._heart.kill()
+            self._heart.communicate()
+        with suppress(OSError):
+            self._path.unlink()
+        os.close(self._descriptor)
+
+
+def _machine() -> str | None:
+    """What two processes share if they can see each other's ids."""
+    with suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')}"
+    return None
+
+
+def _started(pid: int) -> str | None:
+    """When a living process started, which tells it from a later one with its id."""
+    with suppress(OSError):
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+        return None if fields[0] == "Z" else fields[19]
+    return None
+
+
+def _locks_stay_on_machine(folder: Path) -> bool:
+    with suppress(OSError):
+        device = folder.stat().st_dev
+        for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
+            words = line.split()
+            if words[2] == f"{os.major(device)}:{os.minor(device)}":
+                return not _MACHINE_LOCKS.isdisjoint(words[-1].split(","))
+    return False

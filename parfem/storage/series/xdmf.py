@@ -1,0 +1,83 @@
+"""Frames as XDMF: an HDF5 file for the mesh, and one for each frame's fields."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from parfem.storage.blocks import Rows
+from parfem.storage.hdf5 import from_root, write_hdf5
+from parfem.storage.series.cells import FILE_CELLS
+from parfem.storage.series.frame import Attribute, description, quoted
+from parfem.storage.series.grid import Grid
+from parfem.storage.series.index import RANK, VERSION
+
+
+class XdmfFrames:
+    """Writes frames into `folder`, which holds the files named in `present`."""
+
+    def __init__(self, folder: Path, present: set[str]) -> None:
+        self._folder, self._present = folder, present
+        self._grid: Grid | None = None
+        self._meshes: dict[tuple[str, ...], str] = {}
+
+    def write(self, stem: str, t: float, grid: Grid, fields: Mapping[str, Attribute]) -> str:
+        """Write a frame's files and return its line for the index. Collective."""
+        if grid is not self._grid:
+            self._grid, self._meshes = grid, {}
+        names, comm, file = tuple(fields), grid.mesh.comm, f"{stem}.h5"
+        if names not in self._meshes:
+            self._meshes[names] = self._write_mesh(grid, names)
+        datasets, attributes = {"time": from_root(comm, np.array([t]))}, []
+        for number, (name, field) in enumerate(fields.items()):
+            dataset = f"fields/{name if re.fullmatch(r'[A-Za-z0-9_]+', name) else f'no-{number}'}"
+            datasets[dataset] = [field.rows]
+            item = self._item(file, dataset, field.rows)
+            attributes.append(_attribute(name, field.kind, field.cellwise, item))
+        write_hdf5(comm, self._folder / file, ("parfem-frame", VERSION), datasets)
+        return (
+            f'<Grid Name="mesh" GridType="Uniform"><Time Value="{t!r}"/>'
+            f'<Information Name="parfem" Value={description(grid, fields)}/>'
+            f"{''.join(attributes)}{self._meshes[names]}</Grid>"
+        )
+
+    def _write_mesh(self, grid: Grid, names: tuple[str, ...]) -> str:
+        comm = grid.mesh.comm
+        arrays = {"points": grid.points(), "cells": grid.cells(), RANK: grid.ranks()}
+        # The file is named by its content, so a resumed run finds it again. The fields' names
+        # count too: VTK carries fields over from another frame that has the same mesh file.
+        digest = hashlib.sha256(ascii(names).encode())
+        for rows in arrays.values():
+            digest.update(np.ascontiguousarray(rows.values).reshape(-1).view(np.uint8).data)
+        file = (
+            f"mesh-{hashlib.sha256(b''.join(comm.allgather(digest.digest()))).hexdigest()[:12]}.h5"
+        )
+        if file not in self._present:
+            datasets = {name: [rows] for name, rows in arrays.items()}
+            write_hdf5(comm, self._folder / file, ("parfem-frame-mesh", VERSION), datasets)
+            self._present.add(file)
+        items = {name: self._item(file, name, rows) for name, rows in arrays.items()}
+        count, size = arrays["cells"].shape
+        return ("" if RANK in names else _attribute(RANK, "Scalar", True, items[RANK])) + (
+            f'<Topology TopologyType="{FILE_CELLS[grid.mesh.cell_type, size][0]}" '
+            f'NumberOfElements="{count}" NodesPerElement="{size}">{items["cells"]}</Topology>'
+            f'<Geometry GeometryType="XYZ">{items["points"]}</Geometry>'
+        )
+
+    def _item(self, file: str, dataset: str, rows: Rows) -> str:
+        kind = "Float" if rows.values.dtype.kind == "f" else "Int"
+        return (
+            f'<DataItem Dimensions="{" ".join(map(str, rows.shape))}" NumberType="{kind}" '
+            f'Precision="{rows.values.itemsize}" Format="HDF">'
+            f"{self._folder.name}/{file}:/{dataset}</DataItem>"
+        )
+
+
+def _attribute(name: str, kind: str, cellwise: bool, item: str) -> str:
+    centre = "Cell" if cellwise else "Node"
+    return (
+        f'<Attribute Name={quoted(name)} AttributeType="{kind}" Center="{centre}">'
+        f"{item}</Attribute>"
+    )

@@ -1,0 +1,1 @@
+"""What `parfem check` and `parfem verify` find out about a case."""

@@ -1,0 +1,131 @@
+"""What `parfem check` tells of a case, which it does not solve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from mpi4py import MPI
+
+from parfem.case.geometry import build_mesh
+from parfem.case.load import Case
+from parfem.case.model.build import Model, build_model
+from parfem.case.model.weak_text import weak_form_lines
+from parfem.case.size import estimate_size
+from parfem.nonlinear.newton import Newton
+from parfem.nonlinear.system import System
+from parfem.parallel.errors import SolverError
+from parfem.runner import solvers
+from parfem.runner.record import check_outputs
+from parfem.stepping.dynamics import Dynamics
+from parfem.stepping.methods.tableaus import TABLEAUS
+from parfem.stepping.spectrum import Spectrum, stable_step, steady_extremes
+from parfem.stepping.state import State
+
+_PEAK_OVER_LEAST, _START_UP_MEGABYTES = 2, 110
+_ORDERS = ("no time derivative", "first order in time", "second order in time")
+
+
+def check_case(case: Case, comm: MPI.Comm) -> Iterator[str]:
+    """The lines of the report. Collective."""
+    mesh = build_mesh(case, comm)
+    model = build_model(case, mesh)
+    check_outputs(model)
+    solvers.set_initial_values(model)
+    yield f"mesh: {mesh.total_cells:,} {mesh.cell_type} cells of order {mesh.order} in {mesh.gdim}D"
+    for name, field in case.fields.items():
+        count, order = model.fields[name].space.dim(), _ORDERS[model.time_orders[name]]
+        yield f"field {name}: {field.family} of degree {field.degree}, {count:,} unknowns, {order}"
+    yield "weak form, with test(u) the test function of u:"
+    yield from (f"  {line}" for line in weak_form_lines(model))
+    yield "boundaries:"
+    yield from (f"  {line}" for line in model.boundary_lines())
+    try:
+        yield from _transient_lines(model) if case.time else _steady_lines(model)
+    except SolverError as failure:
+        yield f"solver: at the initial values, setting it up {failure}"
+    for name, number in model.peclet().items():
+        yield f"cell Peclet number of {name}: {number:.3g}"
+    model.warn_of_oscillations()
+
+
+def _solver_lines(model: Model, system: System, newton: Newton) -> Iterator[str]:
+    assert newton.linear is not None
+    case, mesh, equations = model.case, model.mesh, newton.equations
+    prescribed = mesh.comm.allreduce(len(system.prescribed))
+    entries = mesh.comm.allreduce(len(equations.matrix.pattern.indices))
+    yield (
+        f"size: {system.space.dim():,} unknowns, {prescribed:,} of them prescribed; "
+        f"{entries:,} matrix entries"
+    )
+    kind = "" if equations.jacobian.is_stored else ", inside Newton's method"
+    yield f"solver: {newton.linear.choice.name}{kind}"
+    if equations.null_space:
+        yield f"null space: {len(equations.null_space.modes)} free mode(s); the mean is set to zero"
+    size = estimate_size(case, mesh.cell_type, mesh.gdim, mesh.total_cells)
+    megabytes = _PEAK_OVER_LEAST * size.bytes / 1e6 + _START_UP_MEGABYTES * mesh.comm.size
+    direct = ", and the factors" if newton.linear.choice.reach == "exact" else ""
+    yield f"memory: about {megabytes:,.0f} MB on all {mesh.comm.size} rank(s) together{direct}"
+
+
+def _steady_lines(model: Model) -> Iterator[str]:
+    problem = solvers.steady_problem(model)
+    stage = problem.stage()
+    problem.newton.prepare(stage, np.zeros(problem.system.size))
+    yield from _solver_lines(model, problem.system, problem.newton)
+    least, greatest = steady_extremes(problem.newton, stage)
+    yield f"eigenvalues of M^-1 K, by magnitude: from {_number(least)} to {_number(greatest)}"
+
+
+def _transient_lines(model: Model) -> Iterator[str]:
+    time, solver = model.case.time, model.case.solver
+    assert time is not None
+    system = solvers.transient_system(model, time)
+    span = time.end - time.start
+    step = span / time.steps if time.steps else time.step or span / 100
+    if time.method == "space-time":
+        levels = len(solvers.space_time(model, time, system).basis.times)
+        yield f"time: space-time of degree {time.degree}, {levels} levels in one system"
+        dynamics = Dynamics(system, solver.tolerance, solver.petsc, explicit=False)
+        state = State(time.start, [model.u.array[: system.size].copy(), np.zeros(system.size)])
+    else:
+        integrator = solvers.integrator(model, time, system)
+        steps = f"adaptive to {time.tolerance:g}" if time.adaptive else f"steps of {step:.6g}"
+        yield f"time: {time.start:g} to {time.end:g} by {integrator.method}, {steps}"
+        dynamics, state = integrator.dynamics, integrator.state
+    known = dynamics.state_part(state.values)
+    equations = dynamics.rate_equations if dynamics.explicit else dynamics.implicit_equations
+    dynamics.solver.prepare(equations(time.start, known, step), np.zeros(system.size))
+    yield from _solver_lines(model, system, dynamics.solver)
+    if not system.order:
+        return
+    spectrum = Spectrum(dynamics, state, step)
+    slowest = _least(spectrum.slowest(span))
+    if not dynamics.has_rates_of_its_own(state, step):
+        yield f"eigenvalues of M^-1 K: from {_number(_as_stiffness(slowest, system))} upwards"
+        yield "largest stable explicit step: none, since the equations hold a constraint"
+        return
+    fastest = spectrum.fastest()
+    if not len(fastest):
+        return
+    if abs(slowest) < 1e-12 * abs(fastest).max():
+        slowest = 0j
+    ends = [_number(_as_stiffness(s, system)) for s in (slowest, fastest[abs(fastest).argmax()])]
+    yield f"eigenvalues of M^-1 K, by magnitude: from {ends[0]} to {ends[1]}"
+    limits = {name: stable_step(t, fastest, span) for name, t in TABLEAUS.items() if not t.diagonal}
+    yield "largest stable explicit step: " + ", ".join(f"{n} {v:.6g}" for n, v in limits.items())
+    if not time.adaptive and step > limits.get(time.method, np.inf) and not time.allow_unstable:
+        with solvers.blaming(model.case, "time", "step"):
+            integrator.begin()
+
+
+def _least(values: np.ndarray) -> complex:
+    return values[abs(values).argmin()] if len(values) else np.nan
+
+
+def _as_stiffness(rate: complex, system: System) -> complex:
+    """Solutions go as exp(rate t), so K = -rate M, or -rate^2 M in second order."""
+    return -(rate**system.order)
+
+
+def _number(value: complex) -> str:
+    is_real = abs(value.imag) <= 1e-8 * abs(value)
+    return f"{value.real:.6g}" if is_real else f"{value.real:.6g} ± {abs(value.imag):.6g}i"

@@ -1,0 +1,129 @@
+"""What makes steps cheap: our product and factors, first guesses, and the choice of solver."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from petsc4py import PETSc
+from ufl import SpatialCoordinate, TestFunction, TrialFunction, as_matrix, cos, dx, grad, inner, pi
+
+import parfem
+from parfem import Dt, FunctionSpace
+from parfem.fem.assemble import MatrixAssembler
+from parfem.linear import solver
+from parfem.linear.field_norms import Fields
+from parfem.linear.shells import PRECISION, BlockFactors, Product
+from parfem.parallel.agreement import on_root
+from parfem.stepping.guess import Extrapolation
+
+pytestmark = pytest.mark.parallel
+
+
+def matrix_on(cells, size, degree=1, coupled=True):
+    space = FunctionSpace(parfem.grid_mesh(cells), "P", degree, shape=(size,))
+    u, v, x = TrialFunction(space), TestFunction(space), SpatialCoordinate(space.mesh)
+    mixing = as_matrix((size * np.eye(size) + coupled * (1 - np.tri(size) / 2)).tolist())
+    form = (inner(mixing * u + u.dx(0), v) + (1 + x[0]) / 500 * inner(grad(u), grad(v))) * dx
+    matrix = MatrixAssembler(form.integrals(), space, space)()
+    matrix.changed()
+    noise = np.random.default_rng(space.mesh.comm.rank).standard_normal(space.halo.owned)
+    return matrix, space.wrap(noise), space.wrap(), space.wrap()
+
+
+@pytest.mark.parametrize(
+    ("cells", "size", "degree"), [([1], 1, 1), ([101], 1, 1), ([37, 20], 2, 1), ([9, 4, 3], 1, 2)]
+)
+def test_the_product_is_petscs_and_follows_changes(cells, size, degree):
+    matrix, x, ours, theirs = matrix_on(cells, size, degree)
+    product = Product(matrix)
+    for _ in range(2):
+        matrix.petsc.mult(x, theirs)
+        product.mult(None, x, ours)
+        assert (ours - theirs).norm() <= PRECISION * theirs.norm()
+        matrix.multiply(x.array_r, ours.array_w)
+        assert (ours - theirs).norm() <= 1e-14 * theirs.norm()
+        matrix.values *= -3
+        matrix.changed()
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_block_factors_are_petscs_ilu(size):
+    matrix, right, ours, theirs = matrix_on([11, 9], size)
+    factors = BlockFactors(matrix)
+    assert factors.fits
+    factors.setUp(None)
+    factors.apply(None, right, ours)
+    ilu = PETSc.PC().create(right.comm)
+    ilu.setType("bjacobi")
+    ilu.setOperators(matrix.petsc)
+    ilu.apply(right, theirs)
+    assert (ours - theirs).norm() <= 10 * PRECISION * theirs.norm()
+
+
+@pytest.mark.parametrize(("size", "coupled"), [(1, True), (2, False), (5, True)])
+def test_block_factors_leave_other_matrices_alone(size, coupled):
+    assert not BlockFactors(matrix_on([6, 6], size, coupled=coupled)[0]).fits
+
+
+def test_single_precision_does_not_reach_the_answer(monkeypatch):
+    """Two species turn into each other as they diffuse, so a Fourier mode has a known factor."""
+    monkeypatch.setattr(solver, "_WORTH_A_CALLBACK", 0)
+    setups = []
+    set_up = BlockFactors.setUp
+    monkeypatch.setattr(BlockFactors, "setUp", lambda *given: setups.append(set_up(*given)))
+    cells, step = 48, 0.01
+    space = FunctionSpace(parfem.grid_mesh([cells] * 2, periodic=["x", "y"]), shape=(2,))
+    (x, _), v = SpatialCoordinate(space.mesh), TestFunction(space)
+    u = parfem.interpolate([cos(2 * pi * x), 0], space)
+    turning = as_matrix([[0, 3], [-3, 0]])
+    form = (inner(Dt(u) + turning * u, v) + inner(grad(u), grad(v)) / 10) * dx
+    settings = {"method": "backward-euler", "solver_tolerance": 1e-13}
+    list(parfem.evolve(form, u, end=10 * step, step=step, **settings))
+    wave = np.cos(2 * np.pi / cells)
+    factor = (1 + step * (0.6 * cells**2 * (1 - wave) / (2 + wave) - 3j)) ** -10
+    assert setups
+    assert u.at([0, 0]) == pytest.approx([factor.real, factor.imag], rel=1e-11)
+
+
+def guesses_for(sequence):
+    """The error of each guess against the size of the member, and the guess's own size."""
+    fields = Fields(FunctionSpace(parfem.grid_mesh([600])))
+    x = parfem.interpolate(SpatialCoordinate(fields.space.mesh)[0], fields.space)
+    guess, found = Extrapolation(fields), []
+    for count in range(40):
+        member = sequence(count, x.array[: fields.space.halo.owned])
+        expected = guess.predict()
+        expected = 0 * member if expected is None else expected
+        found.append(fields.rms(expected - member, expected)[:, 0])
+        guess.learn(member, np.array([1.2**count]))
+    return np.array(found)
+
+
+@pytest.mark.parametrize(
+    "sequence",
+    [lambda n, x: np.sin(0.05 * n + 9 * x), lambda n, x: (-1) ** n * x + np.cos(0.7 * n + x)],
+    ids=["smooth", "ringing"],
+)
+def test_guesses_continue_what_has_a_pattern(sequence):
+    assert guesses_for(sequence)[15:, 0].max() < 1e-4
+
+
+def test_guesses_stay_tame_on_noise_and_zeros():
+    heights = np.random.default_rng(0).uniform(-1, 1, 40) * (np.arange(40) % 13 > 2)
+    assert guesses_for(lambda n, x: heights[n] * x)[:, 1].max() < 3
+
+
+def test_a_field_that_starts_from_nothing_does_not_hold_on_to_a_direct_solver(shared_path):
+    """A decays into B, whose total is then 2 (exp(-t) - exp(-2t))."""
+    case = """
+        mesh = { shape = "rectangle", cells = 48 }
+        fields.A = { equation = "dt(A) = laplace(A)/100 - 2*A", initial = "2*x" }
+        fields.B = { equation = "dt(B) = laplace(B)/100 + 2*A - B" }
+        fields.C = { equation = "dt(C) = laplace(C)/100 + B" }
+        time = { end = 1 }
+        monitors = { total = "integral(B)" }
+        output = { fields = [] }
+    """
+    on_root(MPI.COMM_WORLD, lambda: (shared_path / "chain.toml").write_text(case))
+    summary = parfem.run(shared_path / "chain.toml", output=shared_path / "out")
+    assert summary["monitors"]["total"] == pytest.approx(2 * (np.exp(-1) - np.exp(-2)), rel=1e-4)
+    assert "BiCGStab" in summary["solver"]["linear"]
