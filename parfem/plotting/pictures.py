@@ -16,8 +16,8 @@ from parfem.plotting.field_views import Bodies, Curve, Deformed, Quantity, Scene
 from parfem.storage.files import replace_file, writing
 from parfem.storage.folder import MONITORS, PICTURE_LIST, PICTURES, SERIES, STEPS, listed_pictures
 from parfem.storage.monitor_table import Row, read_table
-from parfem.storage.series.index import SUFFIXES, Entry, is_series
-from parfem.storage.series.reader import StoredFrame, UnreadableFrameError, list_frames
+from parfem.storage.series.index import Entry, is_series
+from parfem.storage.series.reader import StoredFrame, UnreadableFrameError, list_frames, series_in
 from parfem.storage.summary import read_summary
 
 log = logging.getLogger("parfem")
@@ -62,7 +62,7 @@ def _indices(source: Path) -> list[Path]:
         if not is_series(source):
             raise InputError(f"{source} is no series that parfem wrote; give an output folder")
         return [source]
-    found = sorted(p for p in source.iterdir() if p.suffix.lower() in SUFFIXES and is_series(p))
+    found = series_in(source)
     chosen = [path for path in found if path.stem == SERIES] or found
     if len({path.stem for path in chosen}) > 1:
         raise InputError(f"{source} holds several series; name one: {', '.join(map(str, found))}")

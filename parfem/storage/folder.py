@@ -22,7 +22,8 @@ from parfem.storage.files import (
     writing,
 )
 from parfem.storage.lock import FolderLock
-from parfem.storage.series.index import SUFFIXES, is_series, remove_series
+from parfem.storage.series.formats import SUFFIXES
+from parfem.storage.series.index import is_series, remove_series
 
 CHECKPOINTS, CHECKPOINT_FILE = "checkpoint", r"state-(\d+)\.h5"
 MONITORS, STEPS, SERIES = "monitors.csv", "steps.csv", "solution"

@@ -1,12 +1,19 @@
-"""What both file formats say of a frame."""
+"""What every file format says of a frame, and what a format must be able to do."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+from xml.etree.ElementTree import Element
+
+from numpy.typing import NDArray
 
 from parfem.storage.blocks import Rows
 from parfem.storage.series.grid import Grid
 
+VERSION = 1
+RANK = "mpi_rank"  # the cell field that holds each cell's owner
 _ESCAPES = {ord(character): f"&#{ord(character)};" for character in '&<>"\n\r\t'}
 
 
@@ -21,6 +28,44 @@ class Attribute:
     @property
     def kind(self) -> str:
         return ["Scalar", "Vector", "Tensor"][len(self.shape)]
+
+
+Source = Callable[[], NDArray]
+
+
+@dataclass(frozen=True)
+class StoredArrays:
+    """Where a stored frame has its arrays."""
+
+    description: str
+    points: Source
+    cells: Source
+    fields: dict[str, tuple[bool, Source]]  # whether it is cell data, and the values
+    mesh_name: str | None = None  # if frames on one mesh share its arrays
+
+
+class SeriesFormat(Protocol):
+    """A format of results. An instance writes frames; the class describes and reads them."""
+
+    suffix: str  # of the index
+    head: str  # the index's line before its frames
+    tail: str  # and after them
+    data_file: str  # a pattern for the names in the data folder
+    after_file: str  # what follows such a name in a line of the index
+
+    def __init__(self, folder: Path, shared: set[str]) -> None:
+        """Write into `folder`, where `shared` names the files that serve several frames."""
+
+    def write(self, stem: str, t: float, grid: Grid, fields: Mapping[str, Attribute]) -> str:
+        """Write a frame's files and return its line for the index. Collective."""
+
+    @staticmethod
+    def time_of(line: Element) -> float:
+        """The time in a line of the index."""
+
+    @staticmethod
+    def locate(index: Path, line: Element) -> StoredArrays:
+        """The arrays of the frame that a line of the index stands for."""
 
 
 def quoted(text: str) -> str:

@@ -22,21 +22,11 @@ from parfem.storage.files import (
     write_at,
     writing,
 )
+from parfem.storage.series.formats import format_of
+from parfem.storage.series.frame import VERSION, SeriesFormat
 from parfem.storage.times import is_after
 
-VERSION = 1
-RANK = "mpi_rank"  # the cell field that holds each cell's owner
 _SIGNATURE = re.compile(rb"<\?xml [^\n]*\n<!-- parfem-series (\d+) -->\n")
-_AROUND = {
-    ".xdmf": (
-        '<Xdmf Version="3.0"><Domain>'
-        '<Grid Name="series" GridType="Collection" CollectionType="Temporal">',
-        "</Grid></Domain></Xdmf>",
-    ),
-    ".pvd": ('<VTKFile type="Collection" version="0.1"><Collection>', "</Collection></VTKFile>"),
-}
-SUFFIXES = tuple(_AROUND)
-_DATA_FILE = r"(?:frame-\d+|mesh-[0-9a-f]{12})\.(?:h5|vtu)"
 _OPENING = b"<?room \n"  # at a multiple of its length, so that it never spans two pages
 _LEAST_ROOM, _MOST_ROOM = 1 << 17, 1 << 22  # libxml2 refuses an instruction of 10 MB
 
@@ -48,10 +38,9 @@ class Entry:
     time: float
     line: str
 
-    @property
-    def files(self) -> list[str]:
+    def files(self, form: type[SeriesFormat]) -> list[str]:
         """The names, in the data folder, of the frame's files."""
-        return re.findall(rf'/({_DATA_FILE})(?::/|"/>)', self.line)
+        return re.findall(f"/({form.data_file}){form.after_file}", self.line)
 
 
 def data_folder(path: Path) -> Path:
@@ -78,12 +67,11 @@ def read_entries(path: Path) -> list[Entry]:
         raise InputError(f"{path} is no series that parfem wrote; choose another name")
     if int(signature[1]) > VERSION:
         raise InputError(f"{path} has format {int(signature[1])}; upgrade parfem to read it")
-    entries = []
+    entries, form = [], format_of(path)
     for line in filter(bytes.strip, content[signature.end() :].split(b"\n")[1:]):
         try:
-            frame = ElementTree.fromstring(line)
-            time = frame.get("timestep") or frame[0].attrib["Value"]
-            entries.append(Entry(float(time), line.decode().strip()))
+            time = form.time_of(ElementTree.fromstring(line))
+            entries.append(Entry(time, line.decode().strip()))
         except (ElementTree.ParseError, LookupError, ValueError):
             break
     return entries
@@ -94,7 +82,7 @@ def remove_series(path: Path) -> None:
     if is_series(path):
         path.unlink()
     remove_drafts(path)
-    remove_matching(data_folder(path), _DATA_FILE)
+    remove_matching(data_folder(path), format_of(path).data_file)
     remove_if_empty(data_folder(path))
 
 
@@ -103,6 +91,7 @@ class Index:
 
     def __init__(self, path: Path, keep_until: float | None) -> None:
         self.path, self.folder = path, data_folder(path)
+        self._format = form = format_of(path)
         self.entries: list[Entry] = []
         self._opening = self._room = 0
         with writing(path):
@@ -111,13 +100,13 @@ class Index:
             if keep_until is not None:
                 present = set(os.listdir(self.folder))
                 wanted = [entry for entry in found if not is_after(entry.time, keep_until)]
-                self.entries = [entry for entry in wanted if present.issuperset(entry.files)]
+                self.entries = [entry for entry in wanted if present.issuperset(entry.files(form))]
             self.lost = 0 if keep_until is None else len(wanted) - len(self.entries)
-            self.files = {name for entry in self.entries for name in entry.files}
+            self.files = {name for entry in self.entries for name in entry.files(form)}
             remove_drafts(path)
             if path.exists():
                 self._rewrite(self.entries, 0)
-            remove_matching(self.folder, _DATA_FILE, frozenset(self.files))
+            remove_matching(self.folder, form.data_file, frozenset(self.files))
 
     def append(self, entry: Entry) -> None:
         content = _padded(f"{entry.line}\n".encode()) + _OPENING
@@ -137,7 +126,7 @@ class Index:
             self._rewrite(self.entries, 0)
 
     def _rewrite(self, entries: list[Entry], room: int) -> None:
-        head, tail = _AROUND[self.path.suffix.lower()]
+        head, tail = self._format.head, self._format.tail
         lines = ['<?xml version="1.0" encoding="utf-8"?>', f"<!-- parfem-series {VERSION} -->"]
         content = "\n".join([*lines, head, *(entry.line for entry in entries), ""]).encode()
         spare = b""

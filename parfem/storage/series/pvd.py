@@ -2,15 +2,18 @@
 
 import struct
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parfem.storage.blocks import Rows, Skeleton, write_blocks
 from parfem.storage.series.cells import FILE_CELLS
-from parfem.storage.series.frame import Attribute, description, quoted
+from parfem.storage.series.frame import RANK, Attribute, Source, StoredArrays, description, quoted
 from parfem.storage.series.grid import Grid
-from parfem.storage.series.index import RANK
 
 _SECTIONS = ("PointData", "CellData", "Points", "Cells")
 _KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
@@ -19,10 +22,16 @@ _FOOT = b"\n</AppendedData>\n</VTKFile>\n"
 Array = tuple[str, str, Rows]  # its section, its name and its values
 
 
-class VtuFrames:
-    """Writes frames into `folder`."""
+class Pvd:
+    """A `SeriesFormat`."""
 
-    def __init__(self, folder: Path) -> None:
+    suffix = ".pvd"
+    head = '<VTKFile type="Collection" version="0.1"><Collection>'
+    tail = "</Collection></VTKFile>"
+    data_file = r"frame-\d+\.vtu"
+    after_file = '"/>'
+
+    def __init__(self, folder: Path, shared: set[str]) -> None:
         self._folder = folder
         self._grid: Grid | None = None
         self._mesh: list[Array] = []
@@ -38,6 +47,50 @@ class VtuFrames:
         blocks = [values.block(offset) for (*_, values), offset in places]
         write_blocks(grid.mesh.comm, self._folder / f"{stem}.vtu", skeleton, blocks)
         return f'<DataSet timestep="{t!r}" part="0" file="{self._folder.name}/{stem}.vtu"/>'
+
+    @staticmethod
+    def time_of(line: Any) -> float:
+        return float(line.attrib["timestep"])
+
+    @staticmethod
+    def locate(index: Path, line: Any) -> StoredArrays:
+        path = index.parent / line.get("file")
+        root, start = _read_head(path)
+
+        def source(item: Any) -> Source:
+            return partial(_read_appended, path, start + int(item.get("offset")), item.get("type"))
+
+        return StoredArrays(
+            description=root.get("parfem"),
+            points=source(root.find(".//Points")[0]),
+            cells=source(root.find(".//Cells")[0]),
+            fields={
+                item.get("Name"): (section == "CellData", source(item))
+                for section in ("PointData", "CellData")
+                for item in root.find(f".//{section}")
+            },
+        )
+
+
+def _read_head(path: Path) -> tuple[Any, int]:
+    """The XML before the arrays, and where those begin."""
+    head = b""
+    with open(path, "rb") as file:
+        while not (line := file.readline(1 << 20)).startswith(b"<AppendedData"):
+            if not line.startswith(b"<"):
+                raise ValueError(f"{path.name} is damaged")
+            head += line
+        return ElementTree.fromstring(head + b"</VTKFile>"), file.tell() + 1
+
+
+def _read_appended(path: Path, offset: int, kind: str) -> NDArray:
+    with open(path, "rb") as file:
+        file.seek(offset)
+        size = int.from_bytes(file.read(8), "little")
+        content = file.read(min(size, path.stat().st_size))
+    if not size or len(content) < size:
+        raise ValueError(f"{path.name} is cut short")
+    return np.frombuffer(content, dtype=np.dtype(kind.lower()).newbyteorder("<"))
 
 
 def _mesh_arrays(grid: Grid) -> list[Array]:

@@ -13,11 +13,10 @@ from parfem.parallel.agreement import agreed, notice, on_root
 from parfem.parallel.errors import InputError
 from parfem.storage.blocks import sync_files
 from parfem.storage.files import OutputError
+from parfem.storage.series.formats import SUFFIXES, format_of
 from parfem.storage.series.grid import Grid
-from parfem.storage.series.index import SUFFIXES, Entry, Index, data_folder, is_series
-from parfem.storage.series.pvd import VtuFrames
+from parfem.storage.series.index import Entry, Index, data_folder, is_series
 from parfem.storage.series.quantities import Field, attribute_names, common_mesh, name_values
-from parfem.storage.series.xdmf import XdmfFrames
 from parfem.storage.times import is_after
 
 # What this process has resumed, and from when: a script may write one series in both formats.
@@ -34,8 +33,7 @@ class TimeSeries:
 
     def __init__(self, path: str | os.PathLike, resume_after: float | None = None) -> None:
         self.path = Path(path)
-        if self.path.suffix.lower() not in SUFFIXES:
-            raise InputError(f"{self.path}: the name of a time series must end in .xdmf or .pvd")
+        self._format = format_of(self.path)
         self._path = self.path.absolute()
         self._resume_after = None if resume_after is None else float(resume_after)
         self._comm: MPI.Comm | None = None
@@ -87,12 +85,7 @@ class TimeSeries:
             return
         self._kept_until, self._number, files = on_root(comm, lambda: self._open_on_root(comm))
         self._comm, self._last = comm, self._kept_until
-        folder = data_folder(self._path)
-        self._frames = XdmfFrames(folder, files) if self._is_xdmf else VtuFrames(folder)
-
-    @property
-    def _is_xdmf(self) -> bool:
-        return self.path.suffix.lower() == ".xdmf"
+        self._frames = self._format(data_folder(self._path), files)
 
     def _open_on_root(self, comm: MPI.Comm) -> tuple[float, int, set[str]]:
         index = self._index = Index(self._path, self._resume_after)
@@ -101,14 +94,22 @@ class TimeSeries:
             notice(comm, f"{index.lost} frames of {self.path} are left out: their files are gone")
         if self._resume_after is not None:
             _resumed.add((self._path, self._resume_after))
-            other = self._path.with_suffix(".pvd" if self._is_xdmf else ".xdmf")
-            if (other, self._resume_after) not in _resumed and is_series(other):
-                earlier = Index(other, self._resume_after).entries
+            if other := self._cut_other_formats(self._resume_after, last):
+                notice(comm, f"earlier frames stay in {other.name}; new ones go to {self.path}")
+        frames = {name for name in index.files if name.startswith("frame-")}
+        numbers = [int(Path(name).stem.removeprefix("frame-")) for name in frames]
+        return last, max(numbers, default=-1) + 1, index.files - frames
+
+    def _cut_other_formats(self, until: float, last: float) -> Path | None:
+        """Cut this series back in the other formats too. Give one that has frames after `last`."""
+        further = None
+        for suffix in (suffix for suffix in SUFFIXES if suffix != self._format.suffix):
+            other = self._path.with_suffix(suffix)
+            if (other, until) not in _resumed and is_series(other):
+                earlier = Index(other, until).entries
                 if earlier and earlier[-1].time > last:
-                    notice(comm, f"earlier frames stay in {other.name}; new ones go to {self.path}")
-        meshes = {name for name in index.files if name.startswith("mesh-")}
-        numbers = [int(Path(name).stem.removeprefix("frame-")) for name in index.files - meshes]
-        return last, max(numbers, default=-1) + 1, meshes
+                    further = other
+        return further
 
     def write(self, t: float, /, *functions: Any, **named: Any) -> None:
         """Add the frame at time `t`: `write(t, u, flux=-k * grad(u))` or `write(t, {"a b": u})`.
@@ -145,7 +146,7 @@ class TimeSeries:
             if self._index:
                 self._index.append(entry)
         self._last, self._number = t, self._number + 1
-        self._unsynced.update(entry.files)
+        self._unsynced.update(entry.files(self._format))
 
     def sync(self) -> None:
         """Wait until the frames so far would outlast a power cut. Call it before a checkpoint.

@@ -3,23 +3,42 @@
 import hashlib
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parfem.storage.blocks import Rows
 from parfem.storage.hdf5 import from_root, write_hdf5
 from parfem.storage.series.cells import FILE_CELLS
-from parfem.storage.series.frame import Attribute, description, quoted
+from parfem.storage.series.frame import (
+    RANK,
+    VERSION,
+    Attribute,
+    Source,
+    StoredArrays,
+    description,
+    quoted,
+)
 from parfem.storage.series.grid import Grid
-from parfem.storage.series.index import RANK, VERSION
 
 
-class XdmfFrames:
-    """Writes frames into `folder`, which holds the files named in `present`."""
+class Xdmf:
+    """A `SeriesFormat`."""
 
-    def __init__(self, folder: Path, present: set[str]) -> None:
-        self._folder, self._present = folder, present
+    suffix = ".xdmf"
+    head = (
+        '<Xdmf Version="3.0"><Domain>'
+        '<Grid Name="series" GridType="Collection" CollectionType="Temporal">'
+    )
+    tail = "</Grid></Domain></Xdmf>"
+    data_file = r"(?:frame-\d+|mesh-[0-9a-f]{12})\.h5"
+    after_file = ":/"
+
+    def __init__(self, folder: Path, shared: set[str]) -> None:
+        self._folder, self._present = folder, shared
         self._grid: Grid | None = None
         self._meshes: dict[tuple[str, ...], str] = {}
 
@@ -73,6 +92,35 @@ class XdmfFrames:
             f'Precision="{rows.values.itemsize}" Format="HDF">'
             f"{self._folder.name}/{file}:/{dataset}</DataItem>"
         )
+
+    @staticmethod
+    def time_of(line: Any) -> float:
+        return float(line[0].attrib["Value"])
+
+    @staticmethod
+    def locate(index: Path, line: Any) -> StoredArrays:
+        def source(parent: Any) -> Source:
+            name, dataset = parent[0].text.split(":")
+            return partial(_read_dataset, index.parent / name, dataset)
+
+        geometry = line.find("Geometry")
+        return StoredArrays(
+            description=line.find("Information").get("Value"),
+            points=source(geometry),
+            cells=source(line.find("Topology")),
+            fields={
+                item.get("Name"): (item.get("Center") == "Cell", source(item))
+                for item in line.iter("Attribute")
+            },
+            mesh_name=str(index.parent / geometry[0].text),
+        )
+
+
+def _read_dataset(path: Path, name: str) -> NDArray:
+    import h5py
+
+    with open(path, "rb") as source, h5py.File(source, "r") as file:
+        return file[name][()]
 
 
 def _attribute(name: str, kind: str, cellwise: bool, item: str) -> str:
