@@ -172,4 +172,4 @@ def assemble(form: ufl.Form) -> Any:
     assembler = MatrixAssembler(form.integrals(), *spaces)
     refresh_ghosts(assembler.coefficients)
     # A copy that PETSc owns, so that the user may change its pattern too.
-    return assembler().petsc.copy()
+    return assembler().as_petsc().copy()

@@ -154,10 +154,15 @@ class Matrix:
         self.revision = 0  # counts the calls of `changed`
         self._csr = (pattern.starts, pattern.indices)
         self._rows = pattern.rows.halo.owned
+        self._petsc: PETSc.Mat | None = None
 
-    @cached_property
-    def petsc(self) -> PETSc.Mat:
-        """The same memory as a PETSc matrix. Collective at first."""
+    def as_petsc(self) -> PETSc.Mat:
+        """The same memory as a PETSc matrix. Collective."""
+        if self._petsc is None:
+            self._petsc = self._wrapped()
+        return self._petsc
+
+    def _wrapped(self) -> PETSc.Mat:
         rows, columns = self.pattern.rows, self.pattern.columns
         starts, indices = (array.astype(PETSc.IntType, copy=False) for array in self._csr)
         cut = starts[self._rows]
@@ -176,7 +181,7 @@ class Matrix:
 
     def changed(self) -> None:
         """Make PETSc and its preconditioners notice new values. Collective."""
-        self.petsc.assemble()
+        self.as_petsc().assemble()
         self.revision += 1
 
     def multiply(

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from parfem.fem.assemble import VectorAssembler
 from parfem.fem.function import Function
-from parfem.fem.sparsity import Matrix
-from parfem.linear.field_norms import rigid_motions
-from parfem.nonlinear.system import Array, System
+from parfem.fem.space import FunctionSpace
+from parfem.linear.field_norms import Fields, rigid_motions
+from parfem.linear.operator import Array, Operator, image
 from parfem.parallel.agreement import anywhere
 
 # A product this far below the sum of its terms' magnitudes is round-off.
@@ -25,13 +25,13 @@ class NullSpace:
     to zero mean afterwards. Loads are first cleared of what quadrature left along the modes.
     """
 
-    def __init__(self, system: System, modes: NDArray, conserved: bool) -> None:
-        self.comm, self.modes, self.conserved = system.comm, modes, conserved
-        mode, v = Function(system.space), ufl.TestFunction(system.space)
-        weigh = VectorAssembler((ufl.inner(mode, v) * ufl.dx).integrals(), system.space)
+    def __init__(self, space: FunctionSpace, modes: NDArray, conserved: bool) -> None:
+        self.comm, self.modes, self.conserved = space.mesh.comm, modes, conserved
+        mode, v = Function(space), ufl.TestFunction(space)
+        weigh = VectorAssembler((ufl.inner(mode, v) * ufl.dx).integrals(), space)
         weighted = np.empty_like(modes)
         for row, values in zip(weighted, modes, strict=True):
-            mode.array[: system.size] = values
+            mode.array[: space.halo.owned] = values
             mode.update_ghosts()
             row[:] = weigh()
         self._means = np.linalg.solve(self._total(weighted @ modes.T), weighted)
@@ -56,43 +56,39 @@ class NullSpace:
 
 
 def find_null_space(
-    system: System, matrix: Matrix, varied: NDArray[np.bool_], is_free: Callable[[Array], bool]
+    operator: Operator,
+    fields: Fields,
+    prescribed: NDArray,
+    varied: NDArray[np.bool_],
+    is_free: Callable[[Array], bool],
 ) -> NullSpace | None:
-    """The combinations of rigid motions that the Jacobian and `is_free` accept. Collective.
+    """The combinations of rigid motions that the operator and `is_free` accept. Collective.
 
     Only fields whose components are all marked in `varied` are tried.
     """
-    found, conserved = [], True
-    for field in system.fields.spaces:
+    found, conserved, space, comm = [], True, fields.space, fields.space.mesh.comm
+    for field in fields.spaces:
         if not varied[field.component_indices].all():
             continue
         modes = np.array(rigid_motions(field))
-        if len(modes) == 1 and anywhere(system.comm, modes[0, system.prescribed].any()):
+        if len(modes) == 1 and anywhere(comm, modes[0, prescribed].any()):
             continue
-        terms = matrix.absolute_product(field.spread(np.ones(len(field.scalars))))
+        terms = operator.magnitudes(field.spread(np.ones(len(field.scalars))))
         # Some rows hold nothing but the round-off of terms that cancelled in assembly.
-        terms += 1e-2 * system.fields.spread(system.fields.rms(terms)[0])[: system.size]
+        terms += 1e-2 * fields.spread(fields.rms(terms)[0])[: len(terms)]
         terms[terms == 0] = 1
-        images = np.array([_times(matrix.petsc.mult, system, mode) / terms for mode in modes])
-        images[:, system.prescribed] = modes[:, system.prescribed]
-        for mode in _annulled(system.comm, images, field.dim()) @ modes:
-            mode[system.prescribed] = 0
+        images = np.array([image(operator, mode) / terms for mode in modes])
+        images[:, prescribed] = modes[:, prescribed]
+        for mode in _annulled(comm, images, field.dim()) @ modes:
+            mode[prescribed] = 0
             if is_free(mode):
                 found.append(mode)
-                image = _times(matrix.petsc.multTranspose, system, mode)
-                largest = system.comm.allreduce(abs(matrix.values[:-1]).max(initial=0), op=MPI.MAX)
-                conserved &= not anywhere(
-                    system.comm, (abs(image) > 1e3 * _VANISHES * largest).any()
-                )
-    return NullSpace(system, np.array(found), conserved) if found else None
-
-
-def _times(product: Callable, system: System, values: Array) -> Array:
-    image = system.space.wrap()
-    product(system.space.wrap(values), image)
-    result = image.array_r.copy()
-    result[system.prescribed] = 0
-    return result
+                mirrored = image(operator, mode, transposed=True)
+                mirrored[prescribed] = 0
+                rows = operator.magnitudes(np.ones(space.halo.size))
+                largest = comm.allreduce(rows.max(initial=0), op=MPI.MAX)
+                conserved &= not anywhere(comm, (abs(mirrored) > 500 * _VANISHES * largest).any())
+    return NullSpace(space, np.array(found), conserved) if found else None
 
 
 def _annulled(comm: MPI.Comm, rows: NDArray, length: int) -> NDArray:

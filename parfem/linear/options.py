@@ -6,8 +6,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from parfem.parallel.errors import InputError
-
 Options = Mapping[str, Any]
 
 
@@ -40,11 +38,3 @@ def in_force(options: Options, prefix: str = "") -> Iterator[None]:
     finally:
         for name in added:
             del database[name]
-
-
-def bad_options(error: PETSc.Error) -> InputError:
-    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
-    return InputError(
-        f"PETSc refused the solver options: {' '.join(lines[1:] or lines)[:600]}\n"
-        "Correct them on the command line or in solver.petsc, or leave them out."
-    )

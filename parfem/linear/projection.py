@@ -7,7 +7,7 @@ all when it is full. Here the products come free with the residuals, and what is
 import numpy as np
 from mpi4py import MPI
 
-from parfem.nonlinear.system import Array
+from parfem.linear.operator import Array
 
 _INDEPENDENT = 1e-7  # the share of a solution that must be new for it to be kept
 

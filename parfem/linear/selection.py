@@ -9,8 +9,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.space import FunctionSpace
-from parfem.fem.sparsity import Matrix
 from parfem.linear.field_norms import Fields
+from parfem.linear.operator import Operator, image
 from parfem.linear.options import has_package
 
 Reach = Literal["local", "multilevel", "exact"]  # how well a solver sees smooth errors
@@ -50,31 +50,26 @@ class Choice:
     is_light: bool = False  # whether it is a few iterations on a well-conditioned matrix
 
 
-def stiffness_of(matrix: Matrix, fields: Fields) -> float:
+def stiffness_of(operator: Operator, fields: Fields) -> float:
     """Judged before any row is prescribed, by what each component's constant leaves. Collective."""
     space = fields.space
-    diagonal, sums = matrix.diagonal(), np.zeros((len(space.scalars), 2))
-    image = space.wrap()
+    diagonal, sums = operator.diagonal(), np.zeros((len(space.scalars), 2))
     for k, component in enumerate(space.scalars):
         constant = np.zeros(space.halo.owned)
         constant[component.owned] = 1
-        matrix.petsc.mult(space.wrap(constant), image)
-        sums[k] = diagonal[component.owned].sum(), image.array_r[component.owned].sum()
+        sums[k] = diagonal[component.owned].sum(), image(operator, constant)[component.owned].sum()
     space.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
     return max(max(d / s, 1.0) if d * s > 0 else math.inf for d, s in sums.tolist())
 
 
-def traits_of(matrix: Matrix, fields: Fields, stiffness: float, repeated: bool) -> Traits:
+def traits_of(operator: Operator, fields: Fields, stiffness: float, repeated: bool) -> Traits:
     """The traits of the matrix that is to be solved with. Collective."""
     space = fields.space
-    diagonal = matrix.diagonal()
+    diagonal = operator.diagonal()
     noise = np.random.default_rng(space.mesh.comm.rank).standard_normal(len(diagonal))
     noise[diagonal == 0] = 0  # the sign that a constraint is written with is no advection
-    probe, image, mirrored = space.wrap(noise), space.wrap(), space.wrap()
-    matrix.petsc.mult(probe, image)
-    matrix.petsc.multTranspose(probe, mirrored)
     weights = 1 / np.where(diagonal == 0, np.inf, abs(diagonal))
-    forth, back = image.array_r, mirrored.array_r
+    forth, back = image(operator, noise), image(operator, noise, transposed=True)
     zeros, negative, off_diagonal, skew, even = fields.rms(
         1.0 * (diagonal == 0),
         1.0 * (diagonal <= 0),
@@ -91,7 +86,7 @@ def traits_of(matrix: Matrix, fields: Fields, stiffness: float, repeated: bool) 
         positive=not negative.any(),
         constraints=tuple(np.flatnonzero(zeros).tolist()),
         stiffness=stiffness,
-        row_length=space.mesh.comm.allreduce(len(matrix.values)) / space.dim(),
+        row_length=space.mesh.comm.allreduce(len(operator.matrix().values)) / space.dim(),
         skewness=skewness,
     )
 

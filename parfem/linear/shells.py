@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parfem.fem.sparsity import Matrix
-from parfem.nonlinear.system import Array
+from parfem.linear.operator import Array
 
 PRECISION = 1e-7
 _SLICE = 8  # rows, as in product.c

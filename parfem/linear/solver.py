@@ -1,6 +1,5 @@
 """A KSP that is set up from a choice, and moves to the next when that one fails."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
@@ -8,16 +7,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from parfem.fem.space import FunctionSpace
-from parfem.fem.sparsity import Matrix
 from parfem.linear.field_norms import Fields, rigid_motions
+from parfem.linear.operator import Array, Operator
 from parfem.linear.options import Options, given, in_force
+from parfem.linear.petsc_errors import breaks_down, petsc_calls
 from parfem.linear.selection import Choice, Reach, Traits, choices, factor_package, krylov
 from parfem.linear.shells import PRECISION, BlockFactors, Product
-from parfem.nonlinear.system import Array
 from parfem.parallel.agreement import anywhere, notice
+from parfem.parallel.stopping import Interrupter
 
 _LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a solve to end
 _WORTH_A_CALLBACK = 200_000  # entries a rank
+_FACTORS_DO_NOT_FIT = 3  # PC_FACTOR_OUTMEMORY
 _NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
 _TUNING = ("pc_", "ksp_rtol")
 _REACH: dict[str, Reach] = {
@@ -31,14 +32,14 @@ class LinearSolver:
 
     def __init__(
         self,
-        matrix: Matrix,
+        operator: Operator,
         traits: Traits,
         options: Options,
         prefix: str,
-        pause: Callable[[], None],
+        interrupter: Interrupter,
     ) -> None:
-        self.matrix, self.traits, self.prefix = matrix, traits, prefix
-        self._pause = pause
+        self.matrix, self.traits, self.prefix = operator.matrix(), traits, prefix
+        self._interrupter = interrupter
         self.comm = traits.fields.space.mesh.comm
         self._given = {key.lstrip("-"): value for key, value in options.items()}
         self._remaining = self._as_asked() or choices(traits)
@@ -46,7 +47,7 @@ class LinearSolver:
         self.leaves_convergence_to_petsc = any(
             self.option(f"snes_{name}") is not None for name in ("rtol", "atol", "stol", "type")
         )
-        self.is_users = any(self.option(name) is not None for name in _NAMING_A_SOLVER)
+        self._is_users = any(self.option(name) is not None for name in _NAMING_A_SOLVER)
         self.has_fallen_back = False
         self._start()
 
@@ -75,20 +76,19 @@ class LinearSolver:
         fields = self.traits.fields
         self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOptionsPrefix(self.prefix or None)
-        self.ksp.setOperators(self.matrix.petsc)
-        with self.options_in_force():
+        self.ksp.setOperators(self.matrix.as_petsc())
+        with self.options_in_force(), petsc_calls():
             self.ksp.setFromOptions()
         self._take_our_routines()
         if self.choice.reach != "exact" and fields.space.dim() > _LONG_SOLVE * self.comm.size:
-            pause = self._pause
-            self.ksp.setMonitor(lambda _, count, __: pause() if count % 4 == 3 else None)
+            self.ksp.setMonitor(_ask_to_go_on, args=(self._interrupter,))
         if self.choice.splits:
             blocks = [
                 (str(k), _block(fields, members)) for k, members in enumerate(self.choice.splits)
             ]
             self.ksp.getPC().setFieldSplitIS(*blocks)
         elif self.choice.reach == "multilevel" and len(fields) == 1:
-            self.matrix.petsc.setNearNullSpace(_near_null_space(fields.space, slice(None)))
+            self.matrix.as_petsc().setNearNullSpace(_near_null_space(fields.space, slice(None)))
 
     def _take_our_routines(self) -> None:
         """They round the matrix, which Newton's next iteration mends where that matters."""
@@ -96,9 +96,9 @@ class LinearSolver:
         is_tuned = any(
             name in key for key in (*self._given, *PETSc.Options().getAll()) for name in _TUNING
         )
-        if is_tuned or self.is_users or not self.choice.is_light or entries < _WORTH_A_CALLBACK:
+        if is_tuned or self._is_users or not self.choice.is_light or entries < _WORTH_A_CALLBACK:
             return
-        matrix = self.matrix.petsc
+        matrix = self.matrix.as_petsc()
         shell = PETSc.Mat().createPython(matrix.getSizes(), Product(self.matrix), self.comm)
         shell.setUp()
         self.ksp.setOperators(shell, matrix)
@@ -114,6 +114,8 @@ class LinearSolver:
     def fall_back(self, why: str) -> bool:
         """Move to the next choice, and say so; False if there is none."""
         if not self._remaining:
+            if self.ksp.getPC().getFailedReason() == _FACTORS_DO_NOT_FIT:
+                raise MemoryError(f"the factors of {self.choice.name} do not fit")
             return False
         failed, self.has_fallen_back = self.choice.name, True
         self._start()
@@ -126,12 +128,20 @@ class LinearSolver:
             self.ksp.setTolerances(rtol=max(reduction, self._least_reduction))
 
     def solve(self, right: Array, reduction: float) -> Array:
+        """The solution, which is NaN if the solver broke down."""
         space = self.traits.fields.space
         solution = np.zeros(len(right))
         self.aim(reduction)
         with self.options_in_force():
-            self.ksp.solve(space.wrap(right), space.wrap(solution))
+            if breaks_down(self.comm, lambda: self.ksp.solve(*map(space.wrap, (right, solution)))):
+                solution[:] = np.nan
         return solution
+
+
+def _ask_to_go_on(_: PETSc.KSP, count: int, __: float, interrupter: Interrupter) -> None:
+    """Collective, as are the iterations that it follows."""
+    if count % 4 == 3:
+        interrupter.check()
 
 
 def _block(fields: Fields, members: tuple[int, ...]) -> PETSc.IS:

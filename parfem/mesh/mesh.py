@@ -49,6 +49,7 @@ class Mesh(ufl.Mesh):
         self.piece, self.cell_halo, self.assembled_cells = add_ghosts(comm, sort_corners(owned))
         self.owned_cells = len(owned)
         self.total_cells = self.cell_halo.total
+        self.bounds = self._find_bounds()
         self.cache: dict[Any, Any] = {}  # what higher layers derive from the mesh alone
         self._unions: list[tuple[Key, ...]] = []
 
@@ -150,11 +151,12 @@ class Mesh(ufl.Mesh):
             points += weight[entities, None] * self.piece.nodes[self.piece.cell_nodes[cells, local]]
         return points
 
-    @cached_property
-    def bounds(self) -> NDArray[np.float64]:
-        """The lower and upper corner of the box around all nodes. Collective at first."""
-        nodes = self.piece.nodes
-        box = np.array([nodes.min(axis=0, initial=np.inf), -nodes.max(axis=0, initial=-np.inf)])
+    def _find_bounds(self) -> NDArray[np.float64]:
+        """The lower and upper corner of the box around all nodes. Collective."""
+        axes = self.piece.nodes.T  # one at a time is ten times quicker
+        box = np.array(
+            [[x.min(initial=np.inf) for x in axes], [-x.max(initial=-np.inf) for x in axes]]
+        )
         self.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MIN)
         return box * [[1], [-1]]
 

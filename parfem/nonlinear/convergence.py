@@ -6,13 +6,13 @@ they are turned into errors by the amplification that the updates have shown.
 
 import math
 from dataclasses import dataclass
-from enum import Enum
 
 import numpy as np
 from numpy.typing import NDArray
 
+from parfem.linear.operator import Array
+from parfem.nonlinear.outcome import Outcome
 from parfem.nonlinear.stage import Stage, StageEquations
-from parfem.nonlinear.system import Array
 
 # Errors add up over many small steps, so a step's error is held to this multiple of the
 # tolerance times its own increment, though never to less than a share of the tolerance.
@@ -22,15 +22,6 @@ _ROUND_OFF = 1e-13
 _WORST_STALL = 1e-3
 _SLOW = 0.1
 _MOST_TRUST = 30  # the factor by which an error may pass the tolerance if a projection misleads
-
-
-class Verdict(Enum):
-    GO_ON = "goes on"
-    CONVERGED = "converged"
-    RESCALE = "met fields of other sizes"
-    NOT_FINITE = "met NaN or infinity"
-    GROWS = "diverged"
-    STALLS = "stalled"
 
 
 @dataclass
@@ -66,7 +57,8 @@ class Progress:
         self.error = math.inf
         self._last: tuple[Array, Array] | None = None
 
-    def judge(self, increment: Array, residual: Array) -> Verdict:
+    def judge(self, increment: Array, residual: Array) -> Outcome | None:
+        """The outcome of the solve, or None if it should go on."""
         equations = self.equations
         previous, before = self._last or (increment, residual)
         first, self._last = self._last is None, (increment, residual)
@@ -76,7 +68,7 @@ class Progress:
             values, increment, increment - previous, weights * residual, weights * before
         )
         if not np.isfinite([sizes, new]).all():
-            return Verdict.NOT_FINITE
+            return Outcome.NOT_FINITE
         sizes = equations.floored(np.maximum(sizes, 1e-3 * moved))
         sizes = np.where(sizes > 0, sizes, equations.sizes)
         if _spread(np.append(sizes / equations.sizes, 1)) > 2:
@@ -89,24 +81,26 @@ class Progress:
             return self._judge_guess(new.max(), allowed)
         verdict = self._judge_update((update / sizes).max(), old.max(), new.max(), allowed)
         if self.scales_matter and _spread(sizes / equations.column_scales) > 100:
-            return Verdict.RESCALE
+            return Outcome.RESCALE
         return verdict
 
-    def _judge_guess(self, residual: float, allowed: float) -> Verdict:
+    def _judge_guess(self, residual: float, allowed: float) -> Outcome | None:
         known = self.experience
         amplification = max(known.worst, self.bound, 1)
         if self.is_projected and known.recent:
             # The smooth errors, which the worst amplification belongs to, are projected out.
             amplification = max(3 * known.recent, known.worst / _MOST_TRUST, self.bound, 1)
         if self.may_skip and known.worst and amplification * residual <= allowed:
-            return Verdict.CONVERGED
+            return Outcome.CONVERGED
         expected = max(3 * known.recent, self.bound) * residual if known.recent else 1.0
         self._aim(max(expected, self.bound * residual), allowed)
-        return Verdict.GO_ON
+        return None
 
-    def _judge_update(self, update: float, old: float, new: float, allowed: float) -> Verdict:
+    def _judge_update(
+        self, update: float, old: float, new: float, allowed: float
+    ) -> Outcome | None:
         if not new:
-            return Verdict.CONVERGED
+            return Outcome.CONVERGED
         known, contraction = self.experience, new / old if old else math.inf
         if old > _ROUND_OFF and contraction < 0.5 and update:
             known.recent = update / old
@@ -115,15 +109,15 @@ class Progress:
         if contraction < 0.9:
             self.error = max(update * contraction / (1 - contraction), self.bound * new)
             if self.error <= allowed:
-                return Verdict.CONVERGED
+                return Outcome.CONVERGED
         if contraction > 0.5 and new < _ROUND_OFF and update < _WORST_STALL:
             self.stalled_at = update
-            return Verdict.CONVERGED
+            return Outcome.CONVERGED
         if contraction >= 0.9 and self.fresh:
-            return Verdict.GROWS if contraction > 1 else Verdict.STALLS
+            return Outcome.GROWS if contraction > 1 else Outcome.STALLS
         self.wants_jacobian = contraction > _SLOW
         self._aim(min(self.error, 1.0), allowed)
-        return Verdict.GO_ON
+        return None
 
     def _aim(self, error: float, allowed: float) -> None:
         # Nothing is gained by solving more exactly than the Jacobian fits.

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from parfem.fem.assemble import MatrixAssembler
 from parfem.fem.constant import Constant
 from parfem.fem.lowering import components_of, with_shape
 from parfem.fem.sparsity import Matrix, union
+from parfem.linear.operator import Operator, StoredOperator
 from parfem.nonlinear.system import System
 
 
@@ -39,29 +39,35 @@ class Jacobian:
         }
         rest = MatrixAssembler(system.linearized_rest(directions), space, space)
         self.is_stored = not rest.integrals  # so that the residual is affine in the increment
-        self._stored = [k for k, (d, _) in enumerate(system.matrices) if self.varied[d].any()]
-        patterns = [system.matrices[k][1].value.pattern for k in self._stored]
-        self.matrix = Matrix(union(space, space, [*patterns, rest.pattern]))
-        self._rest = rest.aim_at(self.matrix.pattern)
+        self._stored = [k for k, (d, _) in enumerate(system.operators) if self.varied[d].any()]
+        patterns = [system.operators[k][1].value.matrix().pattern for k in self._stored]
+        self._matrix = Matrix(union(space, space, [*patterns, rest.pattern]))
+        self.operator: Operator = StoredOperator(self._matrix)
+        self._rest = rest.aim_at(self._matrix.pattern)
 
     def recipe(self, time: float, weights: Sequence[float]) -> NDArray[np.float64]:
         """What the stored matrices are multiplied by."""
         factors = self.system.factors(time)
-        return np.array([weights[self.system.matrices[k][0]] * factors[k] for k in self._stored])
+        return np.array([weights[self.system.operators[k][0]] * factors[k] for k in self._stored])
 
-    def assemble(self, weights: Sequence[float]) -> Matrix:
-        """The matrix at the state that the system has loaded, with no row prescribed."""
+    def update(self, weights: Sequence[float]) -> Operator:
+        """Make `operator` that of the state which the system has loaded, with no row prescribed."""
+        self._assemble(self._matrix, weights)
+        self._matrix.changed()
+        return self.operator
+
+    def copy_for(self, weights: Sequence[float] | NDArray) -> Operator:
+        """As `update`, but an operator to keep."""
+        matrix = Matrix(self._matrix.pattern)
+        self._assemble(matrix, list(weights))
+        return StoredOperator(matrix)
+
+    def _assemble(self, matrix: Matrix, weights: Sequence[float]) -> None:
         system = self.system
-        self.matrix.values[:] = 0
+        matrix.values[:] = 0
         for k, weight in zip(self._stored, self.recipe(float(system.time), weights), strict=True):
-            derivative, stored = system.matrices[k]
-            self.matrix.add(stored.value, system.space.spread(weight * self.varied[derivative]))
+            derivative, stored = system.operators[k]
+            matrix.add(stored.value.matrix(), system.space.spread(weight * self.varied[derivative]))
         for constant, weight in zip(self._weights, weights, strict=False):
             constant.assign(weight)
-        self._rest.add_into(self.matrix)
-        return self.matrix
-
-    def copy_for(self, weights: Sequence[float] | NDArray) -> PETSc.Mat:
-        """As `assemble`, but a matrix to keep."""
-        self.assemble(list(weights)).changed()
-        return self.matrix.petsc.copy()
+        self._rest.add_into(matrix)

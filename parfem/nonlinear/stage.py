@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from parfem.fem.sparsity import Matrix
 from parfem.linear.nullspace import NullSpace, find_null_space
+from parfem.linear.operator import Array, Operator
 from parfem.linear.selection import stiffness_of
 from parfem.nonlinear.jacobian import Jacobian
-from parfem.nonlinear.system import Array, System
+from parfem.nonlinear.system import System
 from parfem.parallel.agreement import anywhere, warn
 from parfem.parallel.errors import InputError
 
@@ -53,8 +53,8 @@ class StageEquations:
         self._warned = False
 
     @property
-    def matrix(self) -> Matrix:
-        return self.jacobian.matrix
+    def operator(self) -> Operator:
+        return self.jacobian.operator
 
     def state(self, stage: Stage, increment: Array) -> list[Array]:
         """U, U', ... for an increment."""
@@ -65,6 +65,7 @@ class StageEquations:
         ]
 
     def raw_residual(self, stage: Stage, increment: Array) -> Array:
+        self.system.interrupter.check()
         self.system.load(stage.time, self.state(stage, increment))
         residual = self.system.residual()
         residual[self.system.prescribed] = 0
@@ -91,18 +92,16 @@ class StageEquations:
         """Assemble the Jacobian, plus `damping` times its rows' sizes; whether it is finite."""
         system = self.system
         system.load(stage.time, self.state(stage, increment))
-        matrix = self.jacobian.assemble(stage.weights)
-        if anywhere(system.comm, not np.isfinite(matrix.values[:-1].sum())):
+        operator, units = self.jacobian.update(stage.weights), np.eye(len(self.fields))
+        reach = [operator.magnitudes(self.fields.spread(unit)) for unit in units]
+        if anywhere(system.comm, not np.isfinite(sum(rows.sum() for rows in reach))):
             self._made_for = None
             return False
-        matrix.changed()
         if self._made_for is None or self._made_for[0] != system.revision:
             self._find_null_space(stage, increment)
         if rescale:
-            self.stiffness = stiffness_of(matrix, self.fields)
-        units = np.eye(len(self.fields))
-        self._reach = [matrix.absolute_product(self.fields.spread(unit)) for unit in units]
-        self._coupling = self.fields.rms(*self._reach).T
+            self.stiffness = stiffness_of(operator, self.fields)
+        self._reach, self._coupling = reach, self.fields.rms(*reach).T
         if rescale:
             self._choose_scales(stage, increment)
         self.weigh(self.sizes)
@@ -124,12 +123,12 @@ class StageEquations:
             shift = self.fields.rms(stage.base[0] + increment).max() or 1.0
             change = abs(self.raw_residual(stage, increment + shift * mode) - before)
             everywhere = np.ones(self.system.space.halo.size)
-            terms = abs(before) + shift * self.matrix.absolute_product(everywhere)
+            terms = abs(before) + shift * self.operator.magnitudes(everywhere)
             return not anywhere(self.system.comm, not (change <= 1e-11 * terms).all())
 
         system = self.system
         self.null_space = find_null_space(
-            system, self.matrix, system.component_orders == 0, is_free
+            self.operator, self.fields, system.prescribed, system.component_orders == 0, is_free
         )
         pins = self.null_space.pins if self.null_space else system.prescribed[:0]
         self.held = np.union1d(system.prescribed, pins)
@@ -153,7 +152,7 @@ class StageEquations:
         self.rows = self.fields.spread(self._row_scales)[: self.system.size]
         self.rows[self.held] = self.columns[self.held] = 0
         # A negative definite block is as good as a positive one, once its sign is turned.
-        diagonal = self.matrix.diagonal()
+        diagonal = self.operator.diagonal()
         above, below = self.fields.rms(np.maximum(diagonal, 0), np.minimum(diagonal, 0))
         self.rows *= self.fields.spread(np.where(below > above, -1.0, 1.0))[: self.system.size]
         self.inverse_rows = 1 / np.where(self.rows == 0, np.inf, self.rows)
@@ -178,20 +177,14 @@ class StageEquations:
         self.row_weights = 1 / np.where(terms > 0, terms, np.inf)
 
     def _scale_and_hold(self, damping: float) -> None:
-        matrix, system = self.matrix, self.system
-        diagonal = abs(matrix.diagonal())
-        columns = np.zeros(system.space.halo.size)
-        columns[: system.size] = self.columns
-        system.space.halo.update(columns)
-        matrix.scale(self.rows, columns)
+        operator, system = self.operator, self.system
         scales = self.fields.spread(self._row_scales * self.column_scales)[: system.size]
-        kept = (diagonal * scales)[self.held]
-        matrix.values[matrix.pattern.diagonal[self.held]] = np.where(kept > 0, kept, 1.0)
-        matrix.values[matrix.pattern.diagonal] += damping
-        matrix.changed()
-        self.has_empty_rows = anywhere(
-            system.comm, not matrix.absolute_product(np.ones(len(columns))).all()
-        )
+        kept = (abs(operator.diagonal()) * scales)[self.held]
+        added = np.full(system.size, float(damping))
+        added[self.held] += np.where(kept > 0, kept, 1.0)
+        operator.constrain(self.rows, self.columns, added)
+        filled = operator.magnitudes(np.ones(system.space.halo.size)).all()
+        self.has_empty_rows = anywhere(system.comm, not filled)
 
     def settle(self, stage: Stage, increment: Array) -> Array:
         """Shift a floating solution to zero mean, and refuse data that admit none."""

@@ -12,10 +12,12 @@ from parfem.fem.lowering import as_expression
 from parfem.fem.quadrature import with_quadrature
 from parfem.fem.space import FunctionSpace
 from parfem.linear.options import Options
-from parfem.nonlinear.newton import Newton, NoConvergence
+from parfem.nonlinear.newton import Newton
+from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.stage import Stage
 from parfem.nonlinear.system import System
 from parfem.parallel.errors import InputError, SolverError
+from parfem.parallel.stopping import NEVER, Interrupter
 
 Conditions = DirichletBC | Sequence[DirichletBC] | None
 DEFAULT_TOLERANCE = 1e-8
@@ -33,8 +35,9 @@ class SteadyProblem:
         tolerance: float = DEFAULT_TOLERANCE,
         options: Options | None = None,
         prefix: str = "",
+        interrupter: Interrupter = NEVER,
     ) -> None:
-        self.system = System(form, u, bcs)
+        self.system = System(form, u, bcs, interrupter=interrupter)
         if self.system.order:
             raise InputError("the form has a time derivative of the unknown: use evolve")
         self.newton = Newton(self.system, tolerance, options or {}, stepping=False, prefix=prefix)
@@ -50,19 +53,20 @@ class SteadyProblem:
     def solve(self) -> None:
         system, stage = self.system, self.stage()
         increment = np.zeros(system.size)
+        first_guess = system.unknowns[0].array.copy()
         try:
             increment = self.newton.solve(stage, increment, increment)
         except NoConvergence as failure:
+            system.unknowns[0].array[:] = first_guess
             if self.newton.equations.jacobian.is_stored:
                 advice = "every field, on every piece of the mesh, has an equation and a condition"
             else:
                 advice = "a solution exists; give a nearer first guess, or step towards it in time"
             raise SolverError(
-                f"the steady solve failed: Newton's method {failure}. "
+                f"the steady solve failed: {failure}. "
                 f"Check that the data are finite and that {advice}."
             ) from None
-        finally:
-            system.load(stage.time, [stage.base[0] + increment], ghosts=True)
+        system.load(stage.time, [stage.base[0] + increment], ghosts=True)
 
 
 def solve(

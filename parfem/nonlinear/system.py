@@ -17,15 +17,15 @@ from parfem.fem.constant import Time, TimeFunction, UniformValue
 from parfem.fem.function import Function
 from parfem.fem.lowering import components_of, lower, refresh_ghosts, with_shape
 from parfem.fem.quadrature import settled_integrals
-from parfem.fem.sparsity import Matrix
 from parfem.linear.field_norms import Fields
+from parfem.linear.operator import Array, Operator, StoredOperator
 from parfem.nonlinear.lumping import lumped_matrix, nodal_rule
 from parfem.nonlinear.terms import LOAD, MOVING_LOAD, REST, sort_terms
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
+from parfem.parallel.stopping import NEVER, Interrupter
 
 Expr = ufl.core.expr.Expr
-Array = NDArray[np.float64]
 
 
 class Watch:
@@ -69,10 +69,19 @@ class System:
 
     Arrays are over the owned unknowns. Prescribed unknowns keep their places in them, so that
     blocks stay whole, but are no unknowns: `load` sets them and their rates from the conditions.
+    Whatever solves the system asks the `interrupter` whether to go on.
     """
 
-    def __init__(self, form: ufl.Form, u: Function, bcs: Any = None, lumped: bool = False) -> None:
+    def __init__(
+        self,
+        form: ufl.Form,
+        u: Function,
+        bcs: Any = None,
+        lumped: bool = False,
+        interrupter: Interrupter = NEVER,
+    ) -> None:
         _check_form(form, u)
+        self.interrupter = interrupter
         self.space, self.comm = u.space, u.space.mesh.comm
         PETSc.garbage_cleanup(self.comm)
         self.fields = Fields(self.space)
@@ -87,13 +96,11 @@ class System:
         refresh_ghosts(self._watch.functions)
 
         self.component_orders = np.zeros(len(self.space.scalars), dtype=int)
-        self.matrices: list[tuple[int, Stored]] = []
+        self.operators: list[tuple[int, Stored]] = []
         self._loads: list[Stored] = []
         self._store(self._sorted(integrals, lumped))
         self._residual = np.zeros(self.space.halo.size)
         self._known: tuple[float, Array, list[Array], list[float]] | None = None
-        # Called by all ranks together, and often. It may raise to abandon the solve.
-        self.pause: Callable[[], None] = lambda: None
         self.revision = 0  # counts the changes to the stored matrices
 
     def _sorted(self, integrals: list[ufl.Integral], lumped: bool) -> dict[tuple, list]:
@@ -127,7 +134,7 @@ class System:
             bilinear = [
                 i.reconstruct(integrand=ufl.replace(i.integrand(), trial)) for i in integrals
             ]
-            self.matrices.append(
+            self.operators.append(
                 (role, Stored(bilinear, factor, self._builder(bilinear, role, lump)))
             )
         self._shared = None
@@ -138,15 +145,15 @@ class System:
                     derivative, MatrixAssembler(linearized, self.space, self.space).entries
                 )
 
-    def _builder(self, integrals: list, derivative: int, lump: bool) -> Callable[[], Matrix]:
-        def build() -> Matrix:
+    def _builder(self, integrals: list, derivative: int, lump: bool) -> Callable[[], Operator]:
+        def build() -> Operator:
             if lump:
                 matrix, entries = lumped_matrix(integrals, self.space)
             else:
                 assembler = MatrixAssembler(integrals, self.space, self.space, shared=self._shared)
                 matrix, entries = assembler(), assembler.entries
             self._note_order(derivative, entries)
-            return matrix
+            return StoredOperator(matrix)
 
         return build
 
@@ -172,10 +179,10 @@ class System:
         if not anywhere(self.comm, self._watch.changed()):
             return False
         refresh_ghosts(self._watch.functions)
-        for stored in (*self._loads, *(stored for _, stored in self.matrices)):
+        for stored in (*self._loads, *(stored for _, stored in self.operators)):
             if anywhere(self.comm, stored.watch.changed()):
                 stored.value = stored.build()
-                self.revision += isinstance(stored.value, Matrix)
+                self.revision += stored not in self._loads
         return True
 
     def _at(self, time: float) -> tuple[Array, list[Array], list[float]]:
@@ -189,7 +196,7 @@ class System:
                 values = [self.constraints.values(d) for d in range(self.order + 1)]
             else:
                 values = self._known[2]
-            self._known = time, loads, values, [stored.factor() for _, stored in self.matrices]
+            self._known = time, loads, values, [stored.factor() for _, stored in self.operators]
         return self._known[1:]
 
     def factors(self, time: float) -> list[float]:
@@ -212,13 +219,12 @@ class System:
 
     def residual(self) -> Array:
         """The residual of what was loaded. In prescribed rows it is the reaction."""
-        self.pause()
         loads, _, factors = self._at(float(self.time))
         residual = self._residual[: self.size]
         residual[:] = loads
         self._rest.add_into(self._residual)
-        for (derivative, stored), factor in zip(self.matrices, factors, strict=True):
-            stored.value.multiply(self.unknowns[derivative].array, residual, factor, add=True)
+        for (derivative, stored), factor in zip(self.operators, factors, strict=True):
+            stored.value.apply(self.unknowns[derivative].array, residual, factor, add=True)
         return residual.copy()
 
 

@@ -5,10 +5,16 @@ import time
 from collections.abc import Callable
 from functools import cache
 from types import TracebackType
+from typing import TypeVar
 
 from mpi4py import MPI
 
+from parfem.parallel.exchange import private_comm
+
+E = TypeVar("E", bound=Exception)
 _PATIENCE_SECONDS = 3.0
+_TIME_TO_BE_HEARD = 0.1  # some launchers drop what they have not passed on before an abort
+_waited_in_vain: list[MPI.Request] = []  # after which this rank can only abort
 
 
 @cache
@@ -17,19 +23,47 @@ def failure_comm() -> MPI.Comm:
     return MPI.COMM_WORLD.Dup()
 
 
-def fail_together(status: int, report: Callable[[], None]) -> int:
-    """Report once and return the status if all ranks get here soon; else report and abort."""
-    comm = failure_comm()
+def _all_arrive(comm: MPI.Comm) -> bool:
+    """Wait a few seconds for the other ranks, which may be stuck in some collective call."""
+    if _waited_in_vain:
+        return False
     arrival = comm.Ibarrier()
     # The lowest of several failing ranks speaks first, and its abort silences the rest.
     deadline = time.monotonic() + _PATIENCE_SECONDS + 0.5 * min(comm.rank, 4)
     while not arrival.Test():
         if time.monotonic() > deadline:
-            print(f"on rank {comm.rank}:", end=" ", file=sys.stderr)
-            report()
-            sys.stderr.flush()
-            MPI.COMM_WORLD.Abort(status)
-        time.sleep(0.005)
+            _waited_in_vain.append(arrival)
+            return False
+        time.sleep(0.002)
+    return True
+
+
+def failure_of(comm: MPI.Comm, task: Callable[[], object], *kinds: type[E]) -> E | None:
+    """Run the task, and give the error of these kinds that ended it on all ranks. Collective.
+
+    The caller may then go on with collective calls. An error that only some ranks met is raised.
+    """
+    private = private_comm(comm)
+    try:
+        task()
+    except kinds as error:
+        failure = error
+    else:
+        return None
+    if not _all_arrive(private):
+        raise failure
+    return failure
+
+
+def fail_together(status: int, report: Callable[[], None]) -> int:
+    """Report once and return the status if all ranks get here soon; else report and abort."""
+    comm = failure_comm()
+    if not _all_arrive(comm):
+        print(f"on rank {comm.rank}:", end=" ", file=sys.stderr)
+        report()
+        sys.stderr.flush()
+        time.sleep(_TIME_TO_BE_HEARD)
+        MPI.COMM_WORLD.Abort(status)
     if comm.rank == 0:
         report()
         sys.stderr.flush()

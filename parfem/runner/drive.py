@@ -1,16 +1,16 @@
 """Drive the solver that a case needs, within a run's limits, and hand over what it finds."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from parfem.case.model.build import build_model
 from parfem.case.schema import AdaptSection, TimeSection
 from parfem.mesh.mesh import Mesh
-from parfem.nonlinear.system import System
-from parfem.parallel.errors import ParfemError, SolverError
+from parfem.parallel.errors import SolverError
+from parfem.parallel.failure import failure_of
+from parfem.parallel.stopping import Stopped
 from parfem.runner import solvers
-from parfem.runner.limits import Limits, Stopped
+from parfem.runner.limits import Limits
 from parfem.runner.results import Results
 from parfem.stepping.integrator import Integrator, Moment
 
@@ -30,24 +30,11 @@ def drive(results: Results, limits: Limits) -> None:
         _Stepping(results, limits, case.time).run()
 
 
-@contextmanager
-def _stoppable(system: System, limits: Limits) -> Iterator[None]:
-    before, system.pause = system.pause, limits.check
-    try:
-        yield
-    except ParfemError:
-        if limits.stop:  # recent PETSc turns an exception in its monitor into an error of its own
-            raise limits.stop from None
-        raise
-    finally:
-        system.pause = before
-
-
 def _steady(results: Results, limits: Limits) -> None:
-    problem = solvers.steady_problem(results.model)
+    problem = solvers.steady_problem(results.model, limits)
     results.solver = problem.newton
     results.phases.switch("solve")
-    with _stoppable(problem.system, limits), solvers.blaming(results.model.case, "fields"):
+    with limits.interrupting(), solvers.blaming(results.model.case, "fields"):
         problem.solve()
     results.record(_STEADY, problem.system.residual)
 
@@ -59,7 +46,8 @@ def _adapt(results: Results, limits: Limits, section: AdaptSection) -> None:
     history = results.outcome["cycles"] = []
 
     def build(mesh: Mesh) -> tuple:
-        limits.check()
+        with limits.interrupting():
+            limits.check()
         if mesh is not first_mesh:
             results.model = build_model(case, mesh, quiet=True)
             if not history:
@@ -86,11 +74,11 @@ def _adapt(results: Results, limits: Limits, section: AdaptSection) -> None:
 
 
 def _space_time(results: Results, limits: Limits, section: TimeSection) -> None:
-    system = solvers.transient_system(results.model, section)
+    system = solvers.transient_system(results.model, section, limits)
     problem = solvers.space_time(results.model, section, system)
     results.outcome["method"] = "space-time"
     results.phases.switch("solve")
-    with _stoppable(system, limits):
+    with limits.interrupting():
         problem.solve()
     for moment in problem.moments():
         results.record(moment, system.residual)
@@ -111,9 +99,9 @@ def _snapshot(integrator: Integrator, time: float) -> Callable[[], None]:
 class _Stepping:
     def __init__(self, results: Results, limits: Limits, section: TimeSection) -> None:
         self.results, self.limits = results, limits
-        self.system = solvers.transient_system(results.model, section)
+        self.system = solvers.transient_system(results.model, section, limits)
         self.integrator = solvers.integrator(results.model, section, self.system)
-        results.solver = self.integrator.dynamics.solver
+        results.solver = self.integrator.dynamics.solver()
         results.outcome["method"] = self.integrator.method
         self._unwritten: tuple[Moment, Callable[[], None]] | None = None
 
@@ -129,19 +117,18 @@ class _Stepping:
             # The first frame waits until a step has shown that the solver's options work.
             self._unwritten = moment, _snapshot(integrator, moment.time)
         results.phases.switch("solve")
-        try:
-            self._step_on()
-        except (Stopped, SolverError):
+        ending = failure_of(self.system.comm, self._step_on, Stopped, SolverError)
+        if ending:
             integrator.show_state(results.state)
-            self._conclude()
-            raise
         self._conclude()
+        if ending:
+            raise ending
 
     def _conclude(self) -> None:
         """Make the monitors of the summary those of the state that is kept."""
         time = self.integrator.state.time
         self._write_start(time)
-        self.results.recorder.evaluate(time, self.system.residual)
+        self.results.recorder().evaluate(time, self.system.residual)
 
     def _write_start(self, now: float) -> None:
         if self._unwritten:
@@ -172,6 +159,5 @@ class _Stepping:
                     results.request.progress(share, moment.time, moment.step, state.steps + 1)
 
     def _next(self, moments: Iterator[Moment]) -> Moment | None:
-        """Solving may be broken off, but writing never is."""
-        with _stoppable(self.system, self.limits):
+        with self.limits.interrupting():
             return next(moments, None)

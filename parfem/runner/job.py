@@ -13,9 +13,11 @@ from parfem.case.load import Case, load_case
 from parfem.case.model.build import build_model
 from parfem.parallel.agreement import on_root
 from parfem.parallel.errors import InputError, ParfemError, SolverError
+from parfem.parallel.failure import failure_of
+from parfem.parallel.stopping import Stopped
 from parfem.runner import solvers
 from parfem.runner.drive import drive
-from parfem.runner.limits import Limits, Stopped, signals_noted
+from parfem.runner.limits import Limits, signals_noted
 from parfem.runner.record import Phases, check_outputs
 from parfem.runner.results import Request, Results, Summary, check_folder, kept_log
 from parfem.storage.files import OutputError
@@ -74,19 +76,19 @@ def _solve(results: Results, limits: Limits) -> Summary:
     sizes = f"{model.mesh.total_cells:,} cells, {model.u.space.dim():,} unknowns"
     results.say(f"{model.case.path}: {sizes}, {_counted(model.mesh.comm.size, 'rank')}")
     has_warned = model.warn_of_oscillations()
-    try:
-        drive(results, limits)
-    except Stopped as reason:
-        summary = results.save("stopped", stopped_by=str(reason))
+    comm = model.mesh.comm
+    ending = failure_of(comm, lambda: drive(results, limits), Stopped, SolverError, OutputError)
+    if isinstance(ending, Stopped):
+        summary = results.save("stopped", stopped_by=str(ending))
         if results.state:
-            results.say(f"stopped by {reason} at t = {results.state.time:.9g}; go on with --resume")
+            results.say(f"stopped by {ending} at t = {results.state.time:.9g}; go on with --resume")
         else:
-            results.say(f"stopped by {reason} with no step to keep; --resume starts over")
+            results.say(f"stopped by {ending} with no step to keep; --resume starts over")
         return summary
-    except (SolverError, OutputError) as error:
+    if ending:
         with suppress(ParfemError):  # the first error is the one to report
-            results.save("failed", message=str(error))
-        raise
+            results.save("failed", message=str(ending))
+        raise ending
     if not has_warned:
         results.model.warn_of_oscillations()
     summary = results.save("finished", errors=results.model.errors())

@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from parfem.parallel.agreement import on_root
 from parfem.parallel.errors import InputError
+from parfem.parallel.stopping import Interrupter, Stopped
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 # Schedulers and launchers send these to a rank's compiler too, which inherits the block.
@@ -24,10 +25,6 @@ _received: list[int] = []
 _CHECKPOINT_DUE, _STEPS_SPENT, _TIME_SPENT, _SIGNALLED = 1, 2, 3, 100
 # Of what remains of a SLURM job, this much is kept for the checkpoint, within these seconds.
 _RESERVE, _LEAST_RESERVE, _MOST_RESERVE = 0.05, 15.0, 300.0
-
-
-class Stopped(Exception):
-    """Raised on all ranks; the text says what asked for the stop."""
 
 
 @contextmanager
@@ -59,7 +56,7 @@ def signals_noted() -> Iterator[None]:
         _received.clear()
 
 
-class Limits:
+class Limits(Interrupter):
     """What may end a run early. All of it is collective; `began` is on the monotonic clock."""
 
     def __init__(
@@ -78,7 +75,7 @@ class Limits:
         self._interval = 60 * minutes
         self._last_step = self._last_checkpoint = time.monotonic()
         self._begun = 0  # steps
-        self.stop: Stopped | None = None  # what was raised
+        self._may_interrupt = False
         self._code = np.zeros(1, dtype=np.int32)
 
     def _agree(self, code: int) -> int:
@@ -87,16 +84,24 @@ class Limits:
         self._comm.Allreduce(MPI.IN_PLACE, self._code, op=MPI.MAX)
         code = int(self._code[0])
         if code > _SIGNALLED:
-            self.stop = Stopped(signal.Signals(code - _SIGNALLED).name)
-        elif code > _CHECKPOINT_DUE:
-            self.stop = Stopped("the step limit" if code == _STEPS_SPENT else "the time limit")
-        if self.stop:
-            raise self.stop
+            raise Stopped(signal.Signals(code - _SIGNALLED).name)
+        if code > _CHECKPOINT_DUE:
+            raise Stopped("the step limit" if code == _STEPS_SPENT else "the time limit")
         return code
 
+    @contextmanager
+    def interrupting(self) -> Iterator[None]:
+        """Let `check` stop what the block does. Solving may be broken off, but writing never is."""
+        self._may_interrupt = True
+        try:
+            yield
+        finally:
+            self._may_interrupt = False
+
     def check(self) -> None:
-        """For use inside a step: mpirun kills its ranks about a second after SIGTERM."""
-        self._agree(_TIME_SPENT * (self._begun > 1 and time.monotonic() > self._deadline))
+        """For use inside a step, as mpirun kills its ranks a second after SIGTERM. Collective."""
+        if self._may_interrupt:
+            self._agree(_TIME_SPENT * (self._begun > 1 and time.monotonic() > self._deadline))
 
     def before_step(self) -> bool:
         """Raise Stopped if the next step must not begin; else say whether a checkpoint is due."""

@@ -8,7 +8,6 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
 from logging.handlers import MemoryHandler
 from pathlib import Path
 from typing import Any
@@ -124,37 +123,39 @@ class Results:
         self._files, self._send_log_to = files, send_log_to
         self._resumed: State | None = None
         self._recorder: Recorder | None = None
+        self._opened: tuple[OutputFolder, Resumption] | None = None
         self._resumes = request.resume and on_root(self._comm, request.output.exists)
 
     def say(self, message: str) -> None:
         if self._comm.rank == 0:
             log.info("%s", message)
 
-    @cached_property
-    def _folder(self) -> OutputFolder:
-        request = self.request
-        folder = OutputFolder(request.output, self._comm, self._resumes, request.overwrite)
-        return self._files.enter_context(folder)
-
-    @cached_property
-    def _resumption(self) -> Resumption:
-        return Resumption(self._first_model, self._folder)
+    def _open(self) -> tuple[OutputFolder, Resumption]:
+        """The folder, which is ours from the first call on, and its checkpoints. Collective."""
+        if self._opened is None:
+            request = self.request
+            folder = OutputFolder(request.output, self._comm, self._resumes, request.overwrite)
+            self._files.enter_context(folder)
+            self._opened = folder, Resumption(self._first_model, folder)
+        return self._opened
 
     def resume(self) -> Summary | None:
         """Take up the checkpoint, if asked to. Returns the summary if nothing is left to do."""
-        if not (self._resumes and self._folder.had_results):
+        if not self._resumes:
             return None
-        finished, self._resumed = self._resumption.load()
+        folder, resumption = self._open()
+        if not folder.had_results:
+            return None
+        finished, self._resumed = resumption.load()
         self.state = self._resumed
         if finished:
-            self.say(f"{self._folder.path} is finished already")
+            self.say(f"{folder.path} is finished already")
         return finished
 
-    @property
     def recorder(self) -> Recorder:
-        """Its first use starts the writing."""
+        """The first call starts the writing. Collective."""
         if self._recorder is None:
-            folder, resumed = self._folder, self._resumed
+            folder, resumed = self._open()[0], self._resumed
             if folder.had_results and resumed is None:
                 folder.clear()
             if self._comm.rank == 0:
@@ -171,26 +172,27 @@ class Results:
     def record(self, moment: Moment, residual: Callable, **further: Any) -> None:
         """Write what is due of the solution that the model holds."""
         with self.phases.within("output"):
-            self.recorder.record(moment, residual, **further)
+            self.recorder().record(moment, residual, **further)
 
     def save(self, status: str, **further: Any) -> Summary:
         """Write a checkpoint, and then the summary."""
         with self.phases.within("output"):
-            self.recorder.sync()
-            self._resumption.save(self.state)
+            self.recorder().sync()
+            folder, resumption = self._open()
+            resumption.save(self.state)
         summary = self._summary(status) | further
-        self._folder.write_summary(summary)
+        folder.write_summary(summary)
         return summary
 
     def _summary(self, status: str) -> Summary:
         monitors = self._recorder.monitors if self._recorder else {}
         summary = {"status": status, **self.outcome, "monitors": monitors, "errors": {}}
         summary |= description(self.model) | {"seconds": self.phases.seconds()}
-        if self.solver and self.solver.linear:
+        if self.solver and (tangent := self.solver.tangent).linear:
             summary["solver"] = {
-                "linear": self.solver.linear.choice.name,
-                "newton_iterations": self.solver.iterations,
-                "linear_iterations": self.solver.linear_iterations,
-                "jacobians": self.solver.jacobians,
+                "linear": tangent.linear.choice.name,
+                "newton_iterations": tangent.iterations,
+                "linear_iterations": tangent.linear_iterations,
+                "jacobians": tangent.jacobians,
             }
         return summary

@@ -11,6 +11,7 @@ from parfem.case.schema import TimeSection
 from parfem.nonlinear.steady import SteadyProblem, project
 from parfem.nonlinear.system import System
 from parfem.parallel.errors import InputError
+from parfem.parallel.stopping import NEVER, Interrupter
 from parfem.stepping.integrator import Integrator, Settings
 from parfem.stepping.methods.space_time import SpaceTime
 from parfem.stepping.schedule import Schedule
@@ -43,16 +44,18 @@ def set_initial_values(model: Model) -> None:
         function.interpolate(value)
 
 
-def steady_problem(model: Model) -> SteadyProblem:
+def steady_problem(model: Model, interrupter: Interrupter = NEVER) -> SteadyProblem:
     """Collective."""
     solver = model.case.solver
-    return SteadyProblem(model.residual, model.u, model.bcs, solver.tolerance, solver.petsc)
+    return SteadyProblem(
+        model.residual, model.u, model.bcs, solver.tolerance, solver.petsc, interrupter=interrupter
+    )
 
 
-def transient_system(model: Model, time: TimeSection) -> System:
+def transient_system(model: Model, time: TimeSection, interrupter: Interrupter = NEVER) -> System:
     """Collective."""
     with blaming(model.case, "time", "mass"):
-        return System(model.residual, model.u, model.bcs, lumped=time.mass == "lumped")
+        return System(model.residual, model.u, model.bcs, time.mass == "lumped", interrupter)
 
 
 def _schedule(model: Model, time: TimeSection) -> Schedule:

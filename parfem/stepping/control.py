@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parfem.nonlinear.system import Array
+from parfem.linear.operator import Array
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.schemes import Scheme
 from parfem.stepping.state import State
@@ -33,7 +33,7 @@ class Controller:
         # A field that starts from nothing has no size yet but the one it is heading for.
         is_new = np.maximum(before, floors) <= 1e-3 * after
         floors = np.maximum(floors, np.where(is_new, 1, _DEEPEST_DECAY) * after)
-        sizes = self.dynamics.solver.equations.floored(np.maximum.reduce([before, after, floors]))
+        sizes = self.dynamics.solver().equations.floored(np.maximum.reduce([before, after, floors]))
         return float((errors / np.where(sizes > 0, sizes, np.inf)).max() / self.tolerance), floors
 
     def propose(self, step: float, excess: float, planned: float) -> float:

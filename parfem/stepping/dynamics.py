@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from parfem.linear.operator import Array
 from parfem.linear.options import Options
-from parfem.nonlinear.newton import Newton, NoConvergence
+from parfem.nonlinear.newton import Newton
+from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import Array, System
+from parfem.nonlinear.system import System
 from parfem.stepping.guess import Extrapolation
 from parfem.stepping.state import State
 
@@ -36,20 +37,25 @@ class Dynamics:
         self.remembers = True  # false during a step that is off the run's path
         self._guesses: dict[object, tuple[float, Extrapolation]] = {}
         self._unit: float | None = None
+        self._implicit: Newton | None = None
+        self._rate_solver: Newton | None = None
 
-    @cached_property
     def implicit(self) -> Newton:
-        return Newton(self.system, self._tolerance, self._options, stepping=True)
+        """The solver of implicit stages. Collective."""
+        if self._implicit is None:
+            self._implicit = Newton(self.system, self._tolerance, self._options, stepping=True)
+        return self._implicit
 
-    @cached_property
     def rate_solver(self) -> Newton:
-        options, prefix = (self._options, "") if self.explicit else ({}, "mass_")
-        return Newton(self.system, self._tolerance, options, True, highest_only=True, prefix=prefix)
+        """The solver for the rates of a given state. Collective."""
+        if self._rate_solver is None:
+            options, prefix = (self._options, "") if self.explicit else ({}, "mass_")
+            self._rate_solver = Newton(self.system, self._tolerance, options, True, True, prefix)
+        return self._rate_solver
 
-    @property
     def solver(self) -> Newton:
-        """The one that does the steps."""
-        return self.rate_solver if self.explicit else self.implicit
+        """The one that does the steps. Collective."""
+        return self.rate_solver() if self.explicit else self.implicit()
 
     def inside(self, time: float) -> float:
         return min(max(time, self.window[0]), self.window[1])
@@ -81,7 +87,7 @@ class Dynamics:
     def solve(self, stage: Stage, near: Array, step: float, slot: object) -> list[Array]:
         """Solve from `near`, corrected as solves in the same `slot` of earlier steps were."""
         return self._solve(
-            self.implicit, stage, (near - stage.base[0]) / stage.weights[0], step, slot
+            self.implicit(), stage, (near - stage.base[0]) / stage.weights[0], step, slot
         )
 
     def _solve(
@@ -94,11 +100,24 @@ class Dynamics:
         increment = newton.solve(
             stage, start, plain if self.persists else None, correction is not None
         )
-        if guess and newton.gains_from_guesses:
+        if guess and newton.tangent.gains_from_guesses:
             guess.learn(increment - plain, newton.equations.sizes)
         values = newton.equations.state(stage, increment)
         self.system.prescribe(stage.time, values)
+        self._last = stage, values
         return values
+
+    def damped(self, error: Array) -> Array:
+        """What an implicit stage like the last leaves of an error in the state."""
+        (stage, values), newton, zero = self._last, self.implicit(), np.zeros(len(error))
+        rates = [
+            v + weight * error for v, weight in zip(values[1:], stage.weights[1:], strict=True)
+        ]
+        shifted, unshifted = (
+            newton.equations.residual(replace(stage, base=base), zero)
+            for base in ([values[0], *rates], values)
+        )
+        return newton.tangent.solve(shifted - unshifted, 1e-3)
 
     def _guess(self, step: float, slot: object) -> Extrapolation:
         last, guess = self._guesses.get(slot) or (step, Extrapolation(self.system.fields))
@@ -125,7 +144,7 @@ class Dynamics:
         stage = self.rate_equations(time, known, step)
         highest = [near[d] * (self.orders == d) / stage.weights[d] for d in range(1, self.levels)]
         plain = sum(highest[1:], highest[0])
-        return self._solve(self.rate_solver, stage, plain, step, slot)
+        return self._solve(self.rate_solver(), stage, plain, step, slot)
 
     def with_rates(self, state: State, step: float) -> State:
         """The state with the rates, and values of algebraic fields, that the equations give it."""
@@ -139,8 +158,8 @@ class Dynamics:
 
     def has_rates_of_its_own(self, state: State, step: float) -> bool:
         """False where a constraint holds none of the highest derivatives, as div(u) = 0 does."""
-        newton = self.rate_solver
-        if newton.linear is None:
+        newton = self.rate_solver()
+        if newton.tangent.linear is None:
             stage = self.rate_equations(state.time, self.state_part(state.values), step)
             newton.prepare(stage, np.zeros(self.system.size))
         return not newton.equations.has_empty_rows

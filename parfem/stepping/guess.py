@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from parfem.fem.sparsity import routines_for
 from parfem.linear.field_norms import Fields
-from parfem.nonlinear.system import Array
+from parfem.linear.operator import Array
 
 _MOST_TERMS = 10
 _FADING = 0.7  # the weight of earlier steps in the fit

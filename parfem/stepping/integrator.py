@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
-from parfem.linear.options import Options, bad_options, given, in_force
-from parfem.nonlinear.newton import NoConvergence
+from parfem.linear.options import Options, given, in_force
+from parfem.linear.petsc_errors import petsc_calls
+from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.system import System
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError, SolverError
+from parfem.parallel.failure import failure_of
 from parfem.stepping.control import on_ladder
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.schemes import METHODS, is_explicit, make_scheme, resolved
@@ -20,7 +22,7 @@ from parfem.stepping.petsc_types import EXPLICIT_TYPES, NativeStepper
 from parfem.stepping.schedule import Schedule
 from parfem.stepping.spectrum import Spectrum, stable_step
 from parfem.stepping.state import State
-from parfem.stepping.stepper import StepFailed, Stepper
+from parfem.stepping.stepper import Stepper
 
 DEFAULT_TOLERANCE = 1e-4
 _FIRST_STEP = 1e-2  # of the time to the first stop
@@ -96,11 +98,9 @@ class Integrator:
         ts.setTolerances(rtol=self.settings.tolerance)
         ts.setStepLimits(0, schedule.span)
         # TS would set up a solver of its own from these options, and never use it.
-        with in_force({key: value for key, value in options.items() if "ts_" in key[:4]}):
-            try:
-                ts.setFromOptions()
-            except PETSc.Error as error:
-                raise bad_options(error) from None
+        own = {key: value for key, value in options.items() if "ts_" in key[:4]}
+        with in_force(own), petsc_calls():
+            ts.setFromOptions()
         adaptor = given("ts_adapt_type", options)
         is_fixed = adaptor == "none" or (schedule.step is not None and adaptor is None)
         self._first_step = ts.getTimeStep()
@@ -139,16 +139,19 @@ class Integrator:
             not all(np.isfinite(v).all() for v in state.values[: max(self.system.order, 1)]),
         ):
             raise self._failure("the initial or boundary values hold NaN or infinity")
-        try:
-            self._check_explicit(InputError)
-            if resumed is None:
-                self.state = self.stepper.ready(state, self._planned_step())
-            self._show(self.state)
-        except NoConvergence as failure:
-            raise self._failure(f"Newton's method {failure} in finding the first rates") from None
+        if failure := failure_of(
+            self.system.comm, lambda: self._start(resumed is None), NoConvergence
+        ):
+            raise self._failure(f"{failure} in finding the first rates")
         self.reached_goal = self.until is not None and bool(self.until() >= 0)
         self._monitor()
         return Moment(state.time, True, None)
+
+    def _start(self, is_new: bool) -> None:
+        self._check_explicit(InputError)
+        if is_new:
+            self.state = self.stepper.ready(self.state, self._planned_step())
+        self._show(self.state)
 
     def _check_explicit(self, refusal: type[InputError | SolverError]) -> None:
         if not self.dynamics.explicit:
@@ -192,14 +195,14 @@ class Integrator:
                 yield Moment(time, True, None)
             self._show(new)
         except NoConvergence as failure:
-            cause = (
-                str(failure) if isinstance(failure, StepFailed) else f"Newton's method {failure}"
-            )
-            raise self._failure(cause) from None
-        self.state = replace(new, steps=old.steps + 1)
-        self._monitor()
-        is_frame = self.is_finished or schedule.ends_frame(old.time, new.time)
-        yield Moment(new.time, is_frame, new.time - old.time)
+            cause = str(failure)
+        else:
+            self.state = replace(new, steps=old.steps + 1)
+            self._monitor()
+            is_frame = self.is_finished or schedule.ends_frame(old.time, new.time)
+            yield Moment(new.time, is_frame, new.time - old.time)
+            return
+        raise self._failure(cause)
 
     def _across_break(self, state: State) -> State:
         self.dynamics.forget()
@@ -262,11 +265,13 @@ class Integrator:
     def _monitor(self) -> None:
         self._shown[:] = self.state.values[0]
         self.ts.setTime(self.state.time)
-        self.ts.monitor(self.state.steps, self.state.time, self.ts.getSolution())
-        if self._views and self.is_finished:
-            self.ts.view()
+        with petsc_calls():
+            self.ts.monitor(self.state.steps, self.state.time, self.ts.getSolution())
+            if self._views and self.is_finished:
+                self.ts.view()
 
     def _failure(self, cause: str) -> SolverError:
+        """Load the last accepted state, and give the error to raise. Collective."""
         self.system.load(self.dynamics.inside(self.state.time), self.state.values, ghosts=True)
         if self.schedule.step:
             cure = "Try a shorter step, or leave the step out so that it adapts"

@@ -9,12 +9,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from parfem.linear.options import Options, in_force
-from parfem.nonlinear.newton import NoConvergence
+from parfem.linear.petsc_errors import breaks_down, petsc_calls
+from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.stage import Stage
 from parfem.parallel.errors import InputError
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.state import State
-from parfem.stepping.stepper import StepFailed, equal_step
+from parfem.stepping.stepper import equal_step
 
 EXPLICIT_TYPES = ("euler", "rk", "ssp")
 _IMPLICIT_TYPES = ("beuler", "theta", "cn", "alpha", "bdf", "arkimex", "rosw")
@@ -52,18 +53,18 @@ class NativeStepper:
         if self.dynamics.explicit:
             ts.setRHSFunction(lambda _, t, u, f: this._slope(t, u, f), self.system.space.wrap())
         else:
-            newton = self.dynamics.implicit
+            newton = self.dynamics.implicit()
             stage = self.dynamics.implicit_equations(state.time, state.values[:1], step)
             linear = newton.prepare(stage, np.zeros(self.system.size))
             self._options = linear.choice.options | self._options
-            matrix = newton.equations.matrix.petsc
+            matrix = newton.equations.operator.matrix().as_petsc()
             ts.setIFunction(lambda _, *given: this._residual(*given), self.system.space.wrap())
             ts.setIJacobian(lambda _, *given: this._jacobian(*given[:4]), matrix, matrix)
             ts.getSNES().setKSP(linear.ksp)
             ts.setMaxSNESFailures(1 if self.tolerance is None else -1)
         ts.setErrorIfStepFails(False)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        with in_force(self._options):
+        with in_force(self._options), petsc_calls():
             ts.setFromOptions()
 
     def _slope(self, time: float, u: PETSc.Vec, slope: PETSc.Vec) -> None:
@@ -78,12 +79,12 @@ class NativeStepper:
             out.array_w[:] = -self._start.values[1]
             out.array[self.system.prescribed] = 0
             return
-        equations = self.dynamics.implicit.equations
+        equations = self.dynamics.implicit().equations
         stage = Stage(self.dynamics.inside(time), [u.array_r, rate.array_r], [1.0, 1.0])
         out.array_w[:] = equations.rows * equations.residual(stage, np.zeros(self.system.size))
 
     def _jacobian(self, time: float, u: PETSc.Vec, rate: PETSc.Vec, shift: float) -> None:
-        equations = self.dynamics.implicit.equations
+        equations = self.dynamics.implicit().equations
         stage = Stage(self.dynamics.inside(time), [u.array_r, rate.array_r], [1.0, shift])
         equations.columns = 1.0 * (equations.columns != 0)  # PETSc's unknown is not scaled
         if not equations.is_exact(stage):
@@ -109,16 +110,13 @@ class NativeStepper:
                 self.tolerance, self.system.space.wrap(fields.spread(self.tolerance * sizes))
             )
         with in_force(self._options):
-            ts.step()
-        if ts.getConvergedReason() < 0 or ts.getTime() <= state.time:
-            raise StepFailed(f"PETSc's {ts.getType()} could not take a step")
+            failed = breaks_down(self.system.comm, ts.step)
+        if failed or ts.getConvergedReason() < 0 or ts.getTime() <= state.time:
+            raise NoConvergence(f"PETSc's {ts.getType()} could not take a step")
         values = [self._solution.array_r.copy(), self._start.values[1].copy()]
         self.system.prescribe(self.dynamics.inside(ts.getTime()), values)
         new = replace(state, time=ts.getTime(), values=values, next_step=ts.getTimeStep())
-        try:
-            rates = self.dynamics.with_rates(new, step).values[1]
-        except NoConvergence as failure:
-            raise StepFailed(f"Newton's method {failure}") from None
+        rates = self.dynamics.with_rates(new, step).values[1]
         self._latest = replace(new, values=[values[0], rates], has_rates=True)
         return self._latest
 

@@ -7,14 +7,14 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from parfem.fem.boundary import DirichletBC
 from parfem.fem.function import Function
+from parfem.linear.operator import Array, Operator, image
 from parfem.nonlinear.jacobian import Jacobian
 from parfem.nonlinear.newton import Newton
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import Array, System
+from parfem.nonlinear.system import System
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.tableaus import Tableau
 from parfem.stepping.state import State
@@ -40,7 +40,7 @@ class Spectrum:
 
     def fastest(self) -> NDArray[np.complex128]:
         """Ritz values that take in those of greatest magnitude."""
-        dynamics, newton = self.dynamics, self.dynamics.rate_solver
+        dynamics, newton = self.dynamics, self.dynamics.rate_solver()
         stage = dynamics.rate_equations(
             self.state.time, dynamics.state_part(self.state.values), self.step
         )
@@ -51,14 +51,14 @@ class Spectrum:
 
             def onward(values: Array, derivative: int = derivative) -> Array:
                 moved = values * (dynamics.orders > derivative)
-                return newton.solve_linearized(self._pencil.times(derivative, moved), 1e-6)
+                return newton.tangent.solve(self._pencil.times(derivative, moved), 1e-6)
 
             found.append(self._pencil.ritz_values(onward, self._orders))
         return np.concatenate(found)
 
     def slowest(self, span: float) -> NDArray[np.complex128]:
         """Ritz values that take in those of least magnitude, by steps as long as `span`."""
-        dynamics, newton = self.dynamics, self.dynamics.implicit
+        dynamics, newton = self.dynamics, self.dynamics.implicit()
         stage = dynamics.implicit_equations(
             self.state.time, dynamics.state_part(self.state.values), span
         )
@@ -66,7 +66,7 @@ class Spectrum:
 
         def onward(values: Array) -> Array:
             rates = range(1, self.system.order + 1)
-            return newton.solve_linearized(
+            return newton.tangent.solve(
                 np.sum([self._pencil.times(d, values) * stage.weights[d] for d in rates], axis=0),
                 1e-8,
             )
@@ -75,18 +75,15 @@ class Spectrum:
 
 
 class _Pencil:
-    """The matrices of U, U', ... on the unknowns that are not prescribed."""
+    """The operators of U, U', ... on the unknowns that are not prescribed."""
 
-    def __init__(self, system: System, matrices: list[PETSc.Mat]) -> None:
-        self.system, self._matrices = system, matrices
+    def __init__(self, system: System, operators: list[Operator]) -> None:
+        self.system, self._operators = system, operators
 
     def times(self, derivative: int, values: Array) -> Array:
-        image = np.zeros(len(values))
-        self._matrices[derivative].mult(
-            self.system.space.wrap(values), self.system.space.wrap(image)
-        )
-        image[self.system.prescribed] = 0
-        return image
+        result = image(self._operators[derivative], values)
+        result[self.system.prescribed] = 0
+        return result
 
     def ritz_values(
         self, onward: Callable[[Array], Array], orders: NDArray
@@ -98,7 +95,7 @@ class _Pencil:
             return np.zeros(0, dtype=complex)
         projected = [
             _summed(system.comm, np.array([basis @ self.times(d, vector) for vector in basis]).T)
-            for d in range(len(self._matrices))
+            for d in range(len(self._operators))
         ]
         return system.comm.bcast(_eigenvalues(projected, orders[field_of]))
 
@@ -191,10 +188,10 @@ def steady_extremes(newton: Newton, stage: Stage) -> tuple[complex, complex]:
     inverse = Newton(mass, 1e-8, {}, stepping=True, prefix="mass_")
     inverse.prepare(Stage(stage.time, [np.zeros(system.size)], [1.0]), np.zeros(system.size))
     system.load(stage.time, stage.base)
-    pencil = _Pencil(system, [Jacobian(system).copy_for([1.0]), mass.matrices[0][1].value.petsc])
+    pencil = _Pencil(system, [Jacobian(system).copy_for([1.0]), mass.operators[0][1].value])
     orders = np.ones(len(system.fields), dtype=int)
-    slow = pencil.ritz_values(lambda x: newton.solve_linearized(pencil.times(1, x), 1e-8), orders)
-    fast = pencil.ritz_values(lambda x: inverse.solve_linearized(pencil.times(0, x), 1e-8), orders)
+    slow = pencil.ritz_values(lambda x: newton.tangent.solve(pencil.times(1, x), 1e-8), orders)
+    fast = pencil.ritz_values(lambda x: inverse.tangent.solve(pencil.times(0, x), 1e-8), orders)
     if not len(slow):
         return math.nan, math.nan
     least = 0j if newton.equations.null_space else -slow[abs(slow).argmin()]

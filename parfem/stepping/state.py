@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from parfem.nonlinear.system import Array
+from parfem.linear.operator import Array
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from parfem.nonlinear.newton import NoConvergence
-from parfem.nonlinear.system import Array
+from parfem.linear.operator import Array
+from parfem.linear.petsc_errors import petsc_calls
+from parfem.nonlinear.outcome import NoConvergence
 from parfem.stepping.control import Controller, on_ladder
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.schemes import Scheme
@@ -16,10 +17,6 @@ from parfem.stepping.state import State
 
 _AFTER_FAILURE = 0.25
 _MOST_REJECTIONS = 60
-
-
-class StepFailed(NoConvergence):
-    """No step could be taken; the message says why."""
 
 
 def equal_step(remaining: float, longest: float) -> float:
@@ -44,7 +41,8 @@ class Stepper:
         """One step towards `stop`: of this length if fixed, else of this or less."""
         self._task, self._failure = (state, stop, step), None
         self.ts.setTime(state.time)
-        self.ts.step()
+        with petsc_calls():
+            self.ts.step()
         if self._failure:
             raise self._failure
         return self._result
@@ -88,7 +86,7 @@ class Stepper:
             try:
                 new, error = self.scheme.attempt(state, step, True)
             except NoConvergence as failure:
-                why, planned = f"Newton's method {failure}", on_ladder(_AFTER_FAILURE * step)
+                why, planned = str(failure), on_ladder(_AFTER_FAILURE * step)
             else:
                 assert error is not None
                 excess, floors = controller.measure(state, new, error, floors)
@@ -100,7 +98,7 @@ class Stepper:
                 why = "the error stayed above the tolerance"
             self.rejections += 1
             self.dynamics.forget()
-        raise StepFailed(
+        raise NoConvergence(
             f"{why or 'the error stayed above the tolerance'} at steps down to {planned:.3g}"
         )
 
@@ -111,7 +109,7 @@ class Stepper:
         step makes smaller.
         """
         dynamics = self.dynamics
-        return dynamics.implicit.damped(error * (dynamics.orders > 0))
+        return dynamics.damped(error * (dynamics.orders > 0))
 
 
 class _Context:

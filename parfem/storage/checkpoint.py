@@ -5,7 +5,6 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -73,11 +72,8 @@ class Checkpoints:
             raise InputError("a checkpoint's fields must be subspaces that make up its space")
         self._slabs: dict[Nodes, _Slab] = {}
         self._damaged: set[str] = set()
-
-    @cached_property
-    def _identity(self) -> dict[str, Any]:
-        fields = {name: _describe(field) for name, field in self._fields.items()}
-        return {"mesh": mesh_identity(self._space.mesh), "fields": fields}
+        described = {name: _describe(field) for name, field in self._fields.items()}
+        self._identity: dict[str, Any] = {"mesh": mesh_identity(space.mesh), "fields": described}
 
     def _stretches(self, field: FunctionSpace) -> Iterator[tuple[Component, _Slab, int]]:
         """Each component, with its slab here and where that begins in the field's dataset."""

@@ -41,28 +41,28 @@ def check_case(case: Case, comm: MPI.Comm) -> Iterator[str]:
     try:
         yield from _transient_lines(model) if case.time else _steady_lines(model)
     except SolverError as failure:
-        yield f"solver: at the initial values, setting it up {failure}"
+        yield f"solver: at the initial values, {failure}"
     for name, number in model.peclet().items():
         yield f"cell Peclet number of {name}: {number:.3g}"
     model.warn_of_oscillations()
 
 
 def _solver_lines(model: Model, system: System, newton: Newton) -> Iterator[str]:
-    assert newton.linear is not None
+    assert newton.tangent.linear is not None
     case, mesh, equations = model.case, model.mesh, newton.equations
     prescribed = mesh.comm.allreduce(len(system.prescribed))
-    entries = mesh.comm.allreduce(len(equations.matrix.pattern.indices))
+    entries = mesh.comm.allreduce(len(equations.operator.matrix().pattern.indices))
     yield (
         f"size: {system.space.dim():,} unknowns, {prescribed:,} of them prescribed; "
         f"{entries:,} matrix entries"
     )
     kind = "" if equations.jacobian.is_stored else ", inside Newton's method"
-    yield f"solver: {newton.linear.choice.name}{kind}"
+    yield f"solver: {newton.tangent.linear.choice.name}{kind}"
     if equations.null_space:
         yield f"null space: {len(equations.null_space.modes)} free mode(s); the mean is set to zero"
     size = estimate_size(case, mesh.cell_type, mesh.gdim, mesh.total_cells)
     megabytes = _PEAK_OVER_LEAST * size.bytes / 1e6 + _START_UP_MEGABYTES * mesh.comm.size
-    direct = ", and the factors" if newton.linear.choice.reach == "exact" else ""
+    direct = ", and the factors" if newton.tangent.linear.choice.reach == "exact" else ""
     yield f"memory: about {megabytes:,.0f} MB on all {mesh.comm.size} rank(s) together{direct}"
 
 
@@ -93,8 +93,8 @@ def _transient_lines(model: Model) -> Iterator[str]:
         dynamics, state = integrator.dynamics, integrator.state
     known = dynamics.state_part(state.values)
     equations = dynamics.rate_equations if dynamics.explicit else dynamics.implicit_equations
-    dynamics.solver.prepare(equations(time.start, known, step), np.zeros(system.size))
-    yield from _solver_lines(model, system, dynamics.solver)
+    dynamics.solver().prepare(equations(time.start, known, step), np.zeros(system.size))
+    yield from _solver_lines(model, system, dynamics.solver())
     if not system.order:
         return
     spectrum = Spectrum(dynamics, state, step)

@@ -44,7 +44,7 @@ class Parfem:
             aimed.add_into(matrix)
             matrix.changed()
 
-        return assemble, lambda: matrix.petsc.norm()
+        return assemble, lambda: matrix.as_petsc().norm()
 
     def set_up(self, cells: list[int]) -> None:
         from parfem.fem.assemble import MatrixAssembler

@@ -29,10 +29,10 @@ def main() -> None:
     moved = 12 * len(matrix.values) + 20 * space.dim()
     arrays = u.array_r, np.zeros(space.dim())
     report["sparse product by rows"] = moved / best_time(lambda: matrix.multiply(*arrays))
-    report["the same by PETSc"] = moved / best_time(lambda: matrix.petsc.mult(u, image))
+    report["the same by PETSc"] = moved / best_time(lambda: matrix.as_petsc().mult(u, image))
     product, moved = Product(matrix), 4 * len(matrix.values) + 16 * space.dim()
     report["sparse product by diagonals"] = moved / best_time(
-        lambda: product.mult(matrix.petsc, u, image)
+        lambda: product.mult(matrix.as_petsc(), u, image)
     )
 
     geometry = piece.nodes.nbytes + piece.cell_nodes.nbytes

@@ -36,7 +36,7 @@ def test_the_product_is_petscs_and_follows_changes(cells, size, degree):
     matrix, x, ours, theirs = matrix_on(cells, size, degree)
     product = Product(matrix)
     for _ in range(2):
-        matrix.petsc.mult(x, theirs)
+        matrix.as_petsc().mult(x, theirs)
         product.mult(None, x, ours)
         assert (ours - theirs).norm() <= PRECISION * theirs.norm()
         matrix.multiply(x.array_r, ours.array_w)
@@ -54,7 +54,7 @@ def test_block_factors_are_petscs_ilu(size):
     factors.apply(None, right, ours)
     ilu = PETSc.PC().create(right.comm)
     ilu.setType("bjacobi")
-    ilu.setOperators(matrix.petsc)
+    ilu.setOperators(matrix.as_petsc())
     ilu.apply(right, theirs)
     assert (ours - theirs).norm() <= 10 * PRECISION * theirs.norm()
 

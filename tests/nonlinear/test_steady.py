@@ -157,7 +157,7 @@ def test_a_floating_pressure_in_any_units(viscosity):
 @pytest.mark.usefixtures("packages", "iterative")
 def test_a_saddle_point_by_field_split():
     newton = channel_flow(12, 1.0)
-    assert newton.linear.choice.name == "a field split with multigrid"
+    assert newton.tangent.linear.choice.name == "a field split with multigrid"
 
 
 @pytest.mark.usefixtures("iterative")
@@ -183,8 +183,8 @@ def test_iterations_stay_bounded_under_refinement(equation):
         clamp = DirichletBC(space, ufl.zero(*space.shape), "xmin")
         problem = SteadyProblem((inner(flux, grad(v)) - load) * dx, u, clamp)
         problem.solve()
-        assert problem.newton.linear.choice.name == "multigrid"
-        counts.append(problem.newton.linear_iterations)
+        assert problem.newton.tangent.linear.choice.name == "multigrid"
+        counts.append(problem.newton.tangent.linear_iterations)
     assert counts[1] <= min(40, counts[0] + 20)
 
 
@@ -204,7 +204,7 @@ def test_a_named_preconditioner_is_used(name):
     form, bc = dot(grad(u), grad(v)) * dx, DirichletBC(u.space, x[0])
     problem = SteadyProblem(form, u, bc, options={"pc_type": name})
     problem.solve()
-    assert problem.newton.linear.ksp.getPC().getType() == name
+    assert problem.newton.tangent.linear.ksp.getPC().getType() == name
     assert distance(u, x[0]) < 1e-8
 
 
@@ -243,7 +243,7 @@ def test_a_hand_written_loop_follows_its_data_and_keeps_its_matrix():
         solve((1 + step) * w * v * dx == u * v * dx, u)
     assert distance(u, (1.1 * 1.5) ** -3) < 1e-13
     ((_, _, problem),) = u.space.mesh.cache["problems"]
-    assert problem.newton.jacobians == 2
+    assert problem.newton.tangent.jacobians == 2
 
 
 def test_parts_of_the_unknown_count_as_the_unknown():

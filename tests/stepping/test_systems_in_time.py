@@ -78,7 +78,7 @@ def test_the_sorted_system_is_the_form_and_its_jacobian_is_exact():
 
     weights = np.array([1.0, 2.0, 3.0])
     jacobian, product = Jacobian(system).copy_for(weights), w.space.wrap()
-    jacobian.mult(w.space.wrap(direction), product)
+    jacobian.apply(direction, product.array)
     sides = []
     for step in (1, -1):  # central differences are exact for this quadratic form
         system.load(0.7, state + step * np.outer(weights, direction))

@@ -379,10 +379,10 @@ def test_lumped_mass_is_positive_and_keeps_the_total(degree):
     mesh = parfem.grid_mesh([3, 3])
     space, x = FunctionSpace(mesh, "P", degree), SpatialCoordinate(mesh)
     u, v = Function(space), TestFunction(space)
-    ((_, stored),) = System(2 * Dt(u) * v * dx - x[0] * v * dx, u, lumped=True).matrices
+    ((_, stored),) = System(2 * Dt(u) * v * dx - x[0] * v * dx, u, lumped=True).operators
     diagonal = stored.value.diagonal()
     assert (diagonal > 0).all()
-    assert len(stored.value.pattern.indices) == len(diagonal)
+    assert len(stored.value.matrix().pattern.indices) == len(diagonal)
     assert mesh.comm.allreduce(diagonal.sum()) == pytest.approx(2)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import sys
-from functools import cached_property
 
 import ufl
 from ufl.algorithms.analysis import extract_coefficients
@@ -153,10 +152,9 @@ class Model:
         """The L2 norms of the error and of its gradient now, for each field with `exact`."""
         return {
             name: {norm: math.sqrt(abs(square())) for norm, square in squares.items()}
-            for name, squares in self._error_squares.items()
+            for name, squares in self._error_squares().items()
         }
 
-    @cached_property
     def _error_squares(self) -> dict[str, dict[str, Functional]]:
         squares = {}
         for name in self.exact:
@@ -173,7 +171,6 @@ class Model:
             self._transports[name] = list(transports(self._unknowns, name, self.equations[name]))
         return self._transports[name]
 
-    @cached_property
     def _peclet_extremes(self) -> dict[str, list[Extremes]]:
         return {
             name: [Extremes(transport.peclet, self.mesh) for transport in self._transports_of(name)]
@@ -183,7 +180,9 @@ class Model:
 
     def peclet(self) -> dict[str, float]:
         """The largest cell Peclet number now of each advected field; inf with no diffusion."""
-        largest = {k: max(abs(e()[1]) for e in found) for k, found in self._peclet_extremes.items()}
+        largest = {
+            k: max(abs(e()[1]) for e in found) for k, found in self._peclet_extremes().items()
+        }
         return {k: math.inf if pe > PURE_ADVECTION / 2 else pe for k, pe in largest.items()}
 
     def warn_of_oscillations(self) -> bool:

@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
+from parfem.linear.operator import Array
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import Array
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.tableaus import TABLEAUS, Tableau
 from parfem.stepping.state import State

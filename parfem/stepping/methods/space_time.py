@@ -2,17 +2,19 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from parfem.linear.operator import Array, Operator
 from parfem.linear.options import Options, in_force
+from parfem.linear.petsc_errors import breaks_down, petsc_calls
 from parfem.nonlinear.jacobian import Jacobian
-from parfem.nonlinear.newton import Newton, NoConvergence
+from parfem.nonlinear.newton import Newton
+from parfem.nonlinear.outcome import NoConvergence, Outcome
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import Array, System
+from parfem.nonlinear.system import System
 from parfem.parallel.errors import InputError, SolverError
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.integrator import Moment
@@ -59,7 +61,7 @@ class SpaceTime:
             _Galerkin(self).solve()
         except NoConvergence as failure:
             raise SolverError(
-                f"the space-time solve failed: Newton's method {failure}. Take more steps or a "
+                f"the space-time solve failed: {failure}. Take more steps or a "
                 "shorter time, check that the data are finite, or use another method."
             ) from None
 
@@ -117,8 +119,7 @@ class _Galerkin:
             for rung in np.unique(self._rungs).tolist()
         }
         self._jacobian = Jacobian(self.system)
-        self._operators: list[list[PETSc.Mat]] = []
-        self._x, self._image = self.system.space.wrap(), self.system.space.wrap()
+        self._operators: list[list[Operator]] = []
         self._prepare_shifts()
         self.equations = next(iter(self._solvers.values())).equations
         self._rows, self._columns = self.equations.rows.copy(), self.equations.columns.copy()
@@ -155,6 +156,7 @@ class _Galerkin:
     def _function(self, _: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
         def residuals() -> Iterator[Array]:
             for point in range(len(self.basis.points)):
+                self.system.interrupter.check()
                 self._load(point)
                 yield self.system.residual()
 
@@ -178,12 +180,10 @@ class _Galerkin:
             for (levels, table), operators in zip(self.basis.tables, self._operators, strict=True):
                 total = np.zeros(self.system.size)
                 for operator, values in zip(operators, table @ change[levels], strict=True):
-                    self._x.array_w[:] = values
-                    operator.mult(self._x, self._image)
-                    total += self._image.array_r
+                    operator.apply(values, total, add=True)
                 yield total
 
-        self.system.pause()
+        self.system.interrupter.check()
         change = np.zeros(self.problem.levels.shape)
         change[1:] = self._columns * x.array_r.reshape(self.shape)
         self._integrate(products(), out)
@@ -192,7 +192,7 @@ class _Galerkin:
         modes = self._to_modes @ (x.array_r.reshape(self.shape) * _inverse(self._rows))
         for mode, rung in zip(modes, self._rungs.tolist(), strict=True):
             for part in (mode.real, mode.imag):
-                part[:] = self._solvers[rung].solve_linearized(part, 1e-3)
+                part[:] = self._solvers[rung].tangent.solve(part, 1e-3)
         out.array_w[:] = ((self._from_modes @ modes).real * _inverse(self._columns)).ravel()
 
     def _sizes(self, levels: Array) -> Array:
@@ -224,27 +224,28 @@ class _Galerkin:
             )
         defaults = {"snes_linesearch_type": "basic", "snes_max_it": 40, "ksp_type": "fgmres"}
         defaults |= {"ksp_rtol": 1e-4, "ksp_gmres_restart": 60, "ksp_max_it": 600}
-        with ExitStack() as stack:
-            operator = PETSc.Mat().createPython((sizes, sizes), _Shell(self), comm)
-            operator.setUp()
-            x, f = operator.createVecs()
-            snes = PETSc.SNES().create(comm)
-            for made in (operator, snes):
-                stack.callback(made.destroy)
-            snes.setOptionsPrefix(_PREFIX)
-            snes.setFunction(self._function, f)
-            snes.setJacobian(self._linearize, operator, operator)
-            snes.setConvergenceTest(self._test)
-            snes.getKSP().getPC().setType("python")
-            snes.getKSP().getPC().setPythonContext(_Shell(self))
-            with in_force(problem.options), in_force(defaults, _PREFIX):
+        operator = PETSc.Mat().createPython((sizes, sizes), _Shell(self), comm)
+        operator.setUp()
+        x, f = operator.createVecs()
+        snes = PETSc.SNES().create(comm)
+        snes.setOptionsPrefix(_PREFIX)
+        snes.setFunction(self._function, f)
+        snes.setJacobian(self._linearize, operator, operator)
+        snes.setConvergenceTest(self._test)
+        snes.getKSP().getPC().setType("python")
+        snes.getKSP().getPC().setPythonContext(_Shell(self))
+        with in_force(problem.options), in_force(defaults, _PREFIX):
+            with petsc_calls():
                 snes.setFromOptions()
-                snes.solve(None, x)
-            problem.iterations = snes.getIterationNumber()
-            problem.linear_iterations = snes.getLinearSolveIterations()
-            if snes.getConvergedReason() < 0:
-                raise NoConvergence("did not converge")
-            self._take(x)
+            failed = breaks_down(comm, lambda: snes.solve(None, x))
+        problem.iterations = snes.getIterationNumber()
+        problem.linear_iterations = snes.getLinearSolveIterations()
+        reason = snes.getConvergedReason()
+        snes.destroy()
+        operator.destroy()
+        if failed or reason < 0:
+            raise NoConvergence(Outcome.LINEAR_FAILED if failed else Outcome.TOO_SLOW)
+        self._take(x)
         if null_space := self.equations.null_space:
             for level in problem.levels:
                 level -= null_space.mean_part(level)

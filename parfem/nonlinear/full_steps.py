@@ -1,0 +1,188 @@
+"""Newton's method as it is usually enough: whole steps, by PETSc's SNES."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from parfem.linear.operator import Array
+from parfem.linear.options import in_force
+from parfem.linear.petsc_errors import breaks_down, petsc_calls
+from parfem.linear.solver import LinearSolver
+from parfem.nonlinear.convergence import Progress
+from parfem.nonlinear.outcome import Outcome, Result
+from parfem.nonlinear.stage import Stage
+from parfem.nonlinear.tangent import Tangent
+from parfem.parallel.agreement import anywhere, warn
+
+_Reason = PETSc.SNES.ConvergedReason
+_OUTCOMES = {
+    _Reason.DIVERGED_LINEAR_SOLVE: Outcome.LINEAR_FAILED,
+    _Reason.DIVERGED_MAX_IT: Outcome.TOO_SLOW,
+    -4: Outcome.NOT_FINITE,  # its name differs between releases
+}
+_RESCALINGS = 8
+NEAR = 1e-4  # the error from which plain Newton finishes what a line search began
+
+
+class FullSteps:
+    """It keeps the Jacobian while that serves. All of it is collective."""
+
+    def __init__(self, tangent: Tangent, tolerance: float, search: str = "basic") -> None:
+        self._tangent, self._tolerance, self._search = tangent, tolerance, search
+        space = tangent.equations.system.space
+        self._x, self._f, self._image = space.wrap(), space.wrap(), np.zeros(space.halo.owned)
+        self._snes: PETSc.SNES | None = None
+        # SNES reaches a solve through this slot, or it would keep the last one alive for ever.
+        self._slot: list[_Solve] = []
+        self._warned = False
+
+    def solve(self, stage: Stage, start: Array, may_skip: bool = False) -> Result:
+        """With `may_skip`, a start that is already within the tolerance stands."""
+        tangent, equations, rescalings = self._tangent, self._tangent.equations, 0
+        while True:
+            fresh = self._needs_jacobian(stage)
+            if fresh and not tangent.prepare(stage, start):
+                return Result(Outcome.NOT_FINITE, start)
+            assert tangent.linear is not None
+            result = self._iterate(tangent.linear, stage, start, fresh, may_skip)
+            if result.converged:
+                return result
+            tangent.is_outdated = True
+            if result.outcome is Outcome.RESCALE and rescalings < _RESCALINGS:
+                start, rescalings = result.increment, rescalings + 1
+            elif not fresh and not equations.is_exact(stage):
+                continue
+            elif not (self._blames_solver(result, stage) and tangent.linear.fall_back("failed")):
+                return result
+
+    def _needs_jacobian(self, stage: Stage) -> bool:
+        tangent, equations = self._tangent, self._tangent.equations
+        drift = np.log10(equations.sizes / equations.column_scales)
+        if tangent.is_outdated or not equations.suits(stage) or abs(drift).max() > 20:
+            return True
+        changed = equations.jacobian.is_stored and not equations.is_exact(stage)
+        return bool(changed and tangent.linear and tangent.linear.choice.reach == "local")
+
+    def _blames_solver(self, result: Result, stage: Stage) -> bool:
+        equations = self._tangent.equations
+        stuck = result.outcome in (Outcome.GROWS, Outcome.STALLS) and equations.is_exact(stage)
+        return (stuck or result.outcome is Outcome.LINEAR_FAILED) and not equations.has_empty_rows
+
+    def _iterate(
+        self, linear: LinearSolver, stage: Stage, start: Array, fresh: bool, may_skip: bool
+    ) -> Result:
+        tangent, equations = self._tangent, self._tangent.equations
+        progress = Progress(equations, stage, tangent.experience, self._tolerance, tangent.stepping)
+        progress.fresh, progress.may_skip = fresh or equations.is_exact(stage), may_skip
+        if linear.choice.reach == "local":
+            progress.bound = max(min(2 * equations.stiffness, 1e4), tangent.experience.worst)
+        progress.scales_matter = linear.choice.reach != "exact" or self._search != "basic"
+        residual = equations.rows * equations.residual(stage, start)
+        if projection := tangent.projection_for(stage):
+            update, residual = projection.guess(residual)
+            start = start + equations.columns * update
+            progress.may_skip = progress.is_projected = True
+        solve = _Solve(tangent, linear, progress, start, residual, self._image, self._search)
+        snes = self._run(linear, solve)
+        if snes is None:
+            return Result(Outcome.LINEAR_FAILED, start)
+        count, reason = snes.getIterationNumber(), snes.getConvergedReason()
+        tangent.iterations += count
+        tangent.linear_iterations += snes.getLinearSolveIterations()
+        tangent.is_outdated |= count > 2 and not progress.fresh
+        if progress.stalled_at > max(100 * self._tolerance, 1e-6) and not self._warned:
+            self._warned = True
+            warn(linear.comm, f"round-off limits the accuracy to {progress.stalled_at:.0e}")
+        if reason > 0 and projection and count:
+            projection.learn(self._x.array_r, self._image)
+        if reason > 0:
+            return Result(Outcome.CONVERGED, solve.increment(self._x))
+        outcome = solve.failure or _OUTCOMES.get(reason, Outcome.STALLS)
+        return Result(outcome, solve.increment(self._x))
+
+    def _run(self, linear: LinearSolver, solve: "_Solve") -> PETSc.SNES | None:
+        """The SNES that has run the solve, unless it broke down."""
+        self._x.zeroEntries()
+        defaults = {"snes_linesearch_type": self._search, "snes_max_it": 50}
+        with linear.options_in_force(), in_force(defaults, linear.prefix):
+            snes = self._snes_for(linear)
+            self._slot[:] = [solve]
+            try:
+                return None if breaks_down(linear.comm, lambda: snes.solve(None, self._x)) else snes
+            finally:
+                self._slot.clear()
+
+    def _snes_for(self, linear: LinearSolver) -> PETSc.SNES:
+        if self._snes is None or self._snes.getKSP() != linear.ksp:
+            snes, slot = PETSc.SNES().create(linear.comm), self._slot
+            snes.setOptionsPrefix(linear.prefix or None)
+            snes.setKSP(linear.ksp)
+            snes.setFunction(lambda _, x, f: slot[0].function(x, f), self._f)
+            operators = linear.ksp.getOperators()
+            snes.setJacobian(lambda snes, x, *_: slot[0].jacobian(snes, x), *operators)
+            if not linear.leaves_convergence_to_petsc:
+                snes.setConvergenceTest(lambda snes, count, _: slot[0].test(snes, count))
+            with petsc_calls():
+                snes.setFromOptions()
+            self._snes = snes
+        return self._snes
+
+
+class _Solve:
+    """What SNES calls in one solve, for the scaled update of `start`. All of it is collective."""
+
+    def __init__(
+        self,
+        tangent: Tangent,
+        linear: LinearSolver,
+        progress: Progress,
+        start: Array,
+        residual: Array,
+        image: Array,
+        search: str,
+    ) -> None:
+        self._tangent, self._equations, self._linear = tangent, tangent.equations, linear
+        self._progress, self._stage, self._search = progress, progress.stage, search
+        self._start, self._first_residual, self._image = start, residual, image
+        self._has_moved = False
+        self.failure: Outcome | None = None
+
+    def increment(self, x: PETSc.Vec) -> Array:
+        return self._start + self._equations.columns * x.array_r
+
+    def function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        equations = self._equations
+        if not self._has_moved:
+            f.array_w[:], self._has_moved = self._first_residual, True
+        elif equations.is_exact(self._stage):
+            equations.operator.apply(x.array_r, self._image)
+            np.add(self._first_residual, self._image, out=f.array_w)
+        else:
+            residual = equations.residual(self._stage, self.increment(x))
+            np.multiply(equations.rows, residual, out=f.array_w)
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
+        progress, linear = self._progress, self._linear
+        if snes.getIterationNumber() == 0 or self._equations.is_exact(self._stage):
+            return
+        always = self._search != "basic" or linear.leaves_convergence_to_petsc
+        progress.fresh = progress.wants_jacobian or always
+        if progress.fresh:
+            if not self._tangent.refresh(self._stage, self.increment(x)):
+                self.failure = Outcome.NOT_FINITE
+            elif linear.traits.symmetric and self._tangent.has_outgrown_solver():
+                self.failure = Outcome.RESCALE
+
+    def test(self, snes: PETSc.SNES, count: int) -> int:
+        progress, scaled = self._progress, snes.getFunction()[0].array_r
+        if count == 0 and not anywhere(self._linear.comm, scaled.any()):
+            return _Reason.CONVERGED_FNORM_ABS
+        residual = scaled * self._equations.inverse_rows
+        outcome = progress.judge(self.increment(snes.getSolution()), residual)
+        if self._search != "basic" and outcome in (Outcome.GROWS, Outcome.STALLS, None):
+            outcome = Outcome.CONVERGED if progress.error < NEAR else None
+            progress.reduction = NEAR
+        self._linear.aim(progress.reduction)
+        if outcome is Outcome.CONVERGED and not self.failure:
+            return _Reason.CONVERGED_FNORM_RELATIVE
+        self.failure = self.failure or outcome
+        return _Reason.DIVERGED_DTOL if self.failure else 0
