@@ -31,6 +31,7 @@ settings.load_profile("parfem")
 
 def pytest_addoption(parser):
     parser.addoption("--share", metavar="FOLDER", help="divide the files with other processes")
+    parser.addoption("--long", action="store_true", help="also run the tests marked long")
 
 
 @pytest.hookimpl(trylast=True)
@@ -48,11 +49,16 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size == 1:
-        return
-    config.hook.pytest_deselected(items=[i for i in items if not i.get_closest_marker("parallel")])
-    items[:] = [item for item in items if item.get_closest_marker("parallel")]
-    for item in items:
+    alone = MPI.COMM_WORLD.size == 1
+    with_long = config.option.long or "long" in config.option.markexpr
+
+    def is_wanted(item):
+        marked = item.get_closest_marker
+        return (alone or marked("parallel")) and (with_long or not marked("long"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
+    for item in [] if alone else items:
         item.add_marker(pytest.mark.mpi)
 
 
