@@ -1,11 +1,13 @@
 """End a job in good order, whether an exception reached all ranks or only some."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from types import TracebackType
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 from mpi4py import MPI
 
@@ -55,15 +57,24 @@ def failure_of(comm: MPI.Comm, task: Callable[[], object], *kinds: type[E]) -> E
     return failure
 
 
+def abort(status: int) -> NoReturn:
+    """End the whole job from this rank, once what it has printed is out."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    if MPI.COMM_WORLD.size > 1:
+        time.sleep(_TIME_TO_BE_HEARD)
+        MPI.COMM_WORLD.Abort(status)  # MPICH's may return
+    os._exit(status)
+
+
 def fail_together(status: int, report: Callable[[], None]) -> int:
     """Report once and return the status if all ranks get here soon; else report and abort."""
     comm = failure_comm()
     if not _all_arrive(comm):
         print(f"on rank {comm.rank}:", end=" ", file=sys.stderr)
         report()
-        sys.stderr.flush()
-        time.sleep(_TIME_TO_BE_HEARD)
-        MPI.COMM_WORLD.Abort(status)
+        abort(status)
     if comm.rank == 0:
         report()
         sys.stderr.flush()

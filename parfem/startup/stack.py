@@ -152,15 +152,13 @@ def start_petsc(arguments: Sequence[str]) -> None:
 
 def _end_petsc(petsc: ModuleType) -> None:
     """petsc4py would do this after Python has ended, and crash on objects with Python callbacks."""
+    from parfem.parallel.failure import abort
+
     gc.collect()
     petsc._finalize()
     if petsc.Sys.isInitialized():  # it has said why; the other ranks may wait for this one in it
         print("error: PETSc failed to write what its options ask for at the end", file=sys.stderr)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        if (world := sys.modules["mpi4py.MPI"].COMM_WORLD).size > 1:
-            world.Abort(InputError.exit_status)
-        os._exit(InputError.exit_status)
+        abort(InputError.exit_status)
 
 
 def load_h5py() -> ModuleType:

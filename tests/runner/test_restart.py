@@ -97,7 +97,7 @@ def test_a_signal_breaks_off_a_long_linear_solve(comm, shared_path, monkeypatch)
     jacobi, check, pauses = {"solver.petsc.pc_type": "jacobi"}, Limits.check, []
 
     def signalling(limits):
-        if sys._getframe(2).f_globals["__name__"] == "parfem.linear.solver":
+        if sys._getframe(1).f_globals["__name__"] == "parfem.linear.solver":
             pauses.append(None)
             if len(pauses) == 20 and comm.rank == comm.size - 1:
                 signal.raise_signal(signal.SIGTERM)
