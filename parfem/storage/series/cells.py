@@ -26,7 +26,6 @@ FILE_CELLS = {
     ("tetrahedron", 4): ("Tetrahedron", 10),
     ("tetrahedron", 10): ("Tetrahedron_10", 24),
     ("hexahedron", 8): ("Hexahedron", 12),
-    ("hexahedron", 27): ("Hexahedron_27", 29),
 }
 
 
@@ -42,10 +41,15 @@ def lattice_weights(cell_type: str, degree: int, points: NDArray) -> NDArray[np.
     return np.where(np.abs(weights - simple) < 4e-15, simple, weights)
 
 
+def is_quadratic(cell_type: str, degree: int) -> bool:
+    """Whether a cell is written whole. ParaView 5.11 integrates 27-node hexahedra to zero."""
+    return degree == 2 and cell_type != "hexahedron"
+
+
 @cache
-def file_cells(cell_type: str, degree: int) -> NDArray[np.int64]:
-    """[file cell][VTK's node]: one cell up to degree 2, and beyond it linear ones that fill it."""
-    if degree == 2:
+def file_cells(cell_type: str, degree: int, quadratic: bool) -> NDArray[np.int64]:
+    """[file cell][VTK's node]: one quadratic cell, or else linear ones that fill the cell."""
+    if quadratic:
         return np.array([layout(cell_type, VTK_MIDDLES[cell_type]).places])
     return linear_cells(cell_type, degree)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from parfem.storage.blocks import Rows
 from parfem.storage.series.grid import Grid
 
-VERSION = 1
+VERSION = 2
 RANK = "mpi_rank"  # the cell field that holds each cell's owner
 _ESCAPES = {ord(character): f"&#{ord(character)};" for character in '&<>"\n\r\t'}
 
@@ -78,4 +78,4 @@ def description(grid: Grid, fields: Mapping[str, Attribute]) -> str:
     mesh = grid.mesh
     shapes = {name: field.shape for name, field in fields.items()}
     facts = {"cell": mesh.cell_type, "gdim": mesh.gdim, "degree": grid.degree, "shapes": shapes}
-    return quoted(json.dumps(facts))
+    return quoted(json.dumps(facts | {"quadratic": grid.quadratic}))

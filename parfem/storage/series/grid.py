@@ -11,7 +11,7 @@ from parfem.mesh.rows import number_rows
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.numbering import rank_starts
 from parfem.storage.blocks import Rows
-from parfem.storage.series.cells import file_cells, lattice, lattice_weights, mirrored
+from parfem.storage.series.cells import file_cells, is_quadratic, lattice, lattice_weights, mirrored
 
 
 class Grid:
@@ -23,7 +23,8 @@ class Grid:
     def __init__(self, mesh: Mesh, degree: int, broken: bool) -> None:
         self.mesh, self.degree, self.broken = mesh, degree, broken
         self.lattice = lattice(mesh.cell_type, degree)
-        self.pattern = file_cells(mesh.cell_type, degree)
+        self.quadratic = is_quadratic(mesh.cell_type, degree)
+        self.pattern = file_cells(mesh.cell_type, degree, self.quadratic)
         self._weights = lattice_weights(mesh.cell_type, mesh.order, self.lattice)
         self._seam = self._seam_points = np.zeros(0, dtype=np.int64)
         if broken:

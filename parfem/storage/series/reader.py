@@ -43,7 +43,9 @@ class StoredFrame:
         self._facts = self._guarded(lambda: json.loads(self._arrays.description))
         self.gdim: int = self._facts["gdim"]
         self.shapes = {name: tuple(shape) for name, shape in self._facts["shapes"].items()}
-        self._pattern = file_cells(self._facts["cell"], self._facts["degree"])
+        degree = self._facts["degree"]
+        quadratic = self._facts.get("quadratic", degree == 2)  # version 1 does not say
+        self._pattern = file_cells(self._facts["cell"], degree, quadratic)
 
     def _guarded(self, read: Callable[[], Any]) -> Any:
         try:
