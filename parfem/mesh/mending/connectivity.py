@@ -1,9 +1,11 @@
 """Signs that a mesh is not joined where it was meant to be."""
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.mesh.jacobians import length
+from parfem.mesh.mending.contacts import find_contacts
 from parfem.mesh.mending.validate import format_point
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.reference import entity_corners
@@ -18,24 +20,54 @@ _BIN_OFFSET = 0.381966
 
 
 def connectivity_warnings(mesh: Mesh) -> list[str]:
-    """What a user should hear of unconnected pieces and unmerged nodes. Collective."""
-    found = []
-    if (pieces := count_pieces(mesh)) > 1:
+    """What a user should hear of unconnected pieces, and of unmerged or hanging nodes. Collective.
+
+    None is an error, since each may be meant as a crack or a contact surface.
+    """
+    comm, found = mesh.comm, []
+    piece_count, pieces = find_pieces(mesh)
+    unmerged, example = coincident_vertices(mesh)
+    contacts = find_contacts(mesh, pieces)
+    if piece_count > 1:
+        place = _lowest(comm, contacts.points[~contacts.in_one_piece])
         found.append(
-            f"it is in {pieces} unconnected pieces, and nothing flows between them; "
-            "if they should touch, fuse them in the mesher (in Gmsh, BooleanFragments)"
+            f"it is in {piece_count} unconnected pieces, and nothing flows between them"
+            + (f", though they meet at {place}" if place else "")
+            + "; if they should touch, fuse them in the mesher (in Gmsh, BooleanFragments)"
         )
-    count, example = coincident_vertices(mesh)
-    if count:
+    if unmerged:
         found.append(
-            f"unmerged nodes coincide at {count} places, such as {format_point(example)}, which "
+            f"unmerged nodes coincide at {unmerged} places, such as {format_point(example)}, which "
             "acts as a crack; unless that is meant, merge them in the mesher (in Gmsh, Coherence)"
         )
+    hanging = contacts.in_one_piece & (contacts.vertices >= 0)
+    vertices = np.unique(contacts.vertices[hanging])
+    count = comm.allreduce(len(np.unique(Route(comm, vertices % comm.size).send(vertices))))
+    cure = (
+        "The mesh does not conform there, and nothing flows across; unless a crack is meant, "
+        "mesh again so that neighbours share whole facets"
+    )
+    if count:
+        subject = "1 hanging node lies" if count == 1 else f"{count} hanging nodes lie"
+        place = _lowest(comm, contacts.points[hanging])
+        found.append(f"{subject} inside a facet of another cell, as at {place}. {cure}")
+    elif not unmerged and (place := _lowest(comm, contacts.points[contacts.in_one_piece])):
+        found.append(f"faces lie against others that are cut differently, as at {place}. {cure}")
     return found
 
 
-def count_pieces(mesh: Mesh) -> int:
-    """The number of sets of cells that share no vertex with the rest. Collective."""
+def _lowest(comm: MPI.Comm, points: NDArray) -> str:
+    """The first of all ranks' points in the order of their coordinates, or "". Collective."""
+    own = points[np.lexsort(points.T[::-1])[:1]].tolist()
+    firsts = [point for each in comm.allgather(own) for point in each]
+    return format_point(min(firsts)) if firsts else ""
+
+
+def find_pieces(mesh: Mesh) -> tuple[int, NDArray[np.int64]]:
+    """How many sets of cells share no vertex with the rest, and a label for each cell's set.
+
+    Collective.
+    """
     corners = mesh.corners()
     first = np.repeat(corners[:, 0], corners.shape[1] - 1)
     roots = _roots(int(corners.max(initial=-1)) + 1, first, corners[:, 1:].ravel())
@@ -46,11 +78,14 @@ def count_pieces(mesh: Mesh) -> int:
     mesh.cell_halo.update(at_owner)
     links = np.stack([pieces, at_owner], axis=1)[mesh.owned_cells :]
     gathered = mesh.comm.gather(links[number_rows(links)[1]])
-    joins = 0
+    joined = None
     if gathered is not None:
         linked, ends = np.unique(np.concatenate(gathered).ravel(), return_inverse=True)
-        joins = len(linked) - len(np.unique(_roots(len(linked), ends[::2], ends[1::2])))
-    return int(starts[-1]) - mesh.comm.bcast(joins)
+        joined = linked, linked[_roots(len(linked), ends[::2], ends[1::2])]
+    linked, labels = mesh.comm.bcast(joined)
+    shared = np.isin(pieces, linked)
+    pieces[shared] = labels[np.searchsorted(linked, pieces[shared])]
+    return int(starts[-1]) - len(linked) + len(np.unique(labels)), pieces
 
 
 def _roots(count: int, first: NDArray, second: NDArray) -> NDArray[np.int64]:
