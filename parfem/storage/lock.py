@@ -1,13 +1,16 @@
 """Keep a second run out of a folder, but not the successor of a dead one.
 
-The kernel frees a flock when its holder dies. Where the file system has none, or only one for each
-machine, the holder shows that it lives by a heartbeat on the lock file.
+The kernel frees a lock when its holder dies. But on a shared file system a lock may reach only one
+machine, with nothing to show it, as flock does on GPFS. So unless the file system is known to be
+local, the holder also shows that it lives by a heartbeat on the lock file.
 """
 
 import errno
 import fcntl
 import json
 import os
+import re
+import struct
 import subprocess
 import sys
 import time
@@ -16,21 +19,17 @@ from pathlib import Path
 from typing import Any
 
 from parfem.parallel.errors import InputError
+from parfem.storage import heartbeat
 from parfem.storage.files import write_at
 
 NAME = ".parfem-lock"
 _DYING_SECONDS = 1.5  # the ranks of a killed job outlive its launcher a little
 _BEAT_SECONDS, _SILENT_SECONDS = 1.0, 15.0
 _SETTLING_SECONDS = 0.5
-_MACHINE_LOCKS = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}
-# A process, since a solver can keep a thread from running for hours. It ends with its input.
-_HEARTBEAT = """
-import os, select, signal, sys
-for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
-    signal.signal(number, signal.SIG_IGN)
-while not select.select([0], [], [], float(sys.argv[2]))[0]:
-    os.utime(sys.argv[1])
-"""
+_LOCAL_FILE_SYSTEMS = {
+    *("ext2", "ext3", "ext4", "xfs", "btrfs", "bcachefs", "zfs", "f2fs", "jfs"),
+    *("tmpfs", "ramfs", "overlay", "vfat", "exfat", "ntfs3"),
+}
 
 
 class FolderLock:
@@ -42,7 +41,7 @@ class FolderLock:
         self._heart: subprocess.Popen | None = None
         self._descriptor, locked = self._open_locked()
         try:
-            self._claim(beating=not locked or _locks_stay_on_machine(folder))
+            self._claim(beating=not locked or not _is_local(self._descriptor))
         except BaseException:
             os.close(self._descriptor)
             raise
@@ -52,14 +51,13 @@ class FolderLock:
         while True:
             descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno not in (errno.EAGAIN, errno.EACCES):
-                    return descriptor, False
+                locked = _lock(descriptor)
+            except BlockingIOError:
+                pass
             else:
-                with suppress(FileNotFoundError):  # the last holder removes the file
+                with suppress(OSError):  # the last holder removes the file
                     if os.path.samestat(os.fstat(descriptor), self._path.stat()):
-                        return descriptor, True
+                        return descriptor, locked
             os.close(descriptor)
             if time.monotonic() > deadline:
                 raise self._refusal()
@@ -71,6 +69,7 @@ class FolderLock:
             raise self._refusal()
         own = {"version": 1, "host": os.uname().nodename, "pid": os.getpid(), "heartbeat": beating}
         own |= {"machine": _machine(), "started": _started(os.getpid()), "id": os.urandom(8).hex()}
+        self._own = own
         with suppress(OSError):  # a flock holds on a full disk too, which --overwrite may clear
             write_at(self._descriptor, json.dumps(own).encode().ljust(512), 0)
         if beating:
@@ -78,9 +77,12 @@ class FolderLock:
             time.sleep(_SETTLING_SECONDS)  # of runs that start together, the last to write wins
             if self._holder() not in (own, {}) or not self._path.exists():
                 raise self._refusal()
-            words = [sys.executable, "-IS", "-c", _HEARTBEAT, str(self._path), str(_BEAT_SECONDS)]
+            words = [heartbeat.__file__, str(self._path), str(_BEAT_SECONDS), str(own["id"])]
             self._heart = subprocess.Popen(
-                words, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+                [sys.executable, "-IS", *words],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                process_group=0,  # Ctrl-Z stops the run, which still holds the folder
             )
 
     def _holder(self) -> dict[str, Any]:
@@ -117,8 +119,38 @@ class FolderLock:
             self._heart.kill()
             self._heart.communicate()
         with suppress(OSError):
-            self._path.unlink()
-        os.close(self._descriptor)
+            if self._holder() in (self._own, {}):
+                self._path.unlink()
+        with suppress(OSError):  # NFS reports a failed write, or a stale handle, only now
+            os.close(self._descriptor)
+
+
+def _lock(descriptor: int) -> bool:
+    """Whether the file system has flock. Raises BlockingIOError if another holds the file.
+
+    A record lock is taken as well. On GPFS that one reaches all nodes, and it is the kind that an
+    NFS server shares with its clients. Where the two kinds are one, the second may be refused.
+    """
+    if _record_lock(descriptor, "F_OFD_GETLK") not in (None, fcntl.F_UNLCK):
+        raise BlockingIOError
+    locked = True
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise BlockingIOError from error
+        locked = False
+    _record_lock(descriptor, "F_OFD_SETLK")
+    return locked
+
+
+def _record_lock(descriptor: int, command: str) -> int | None:
+    """The type of lock that the command answers with, for the whole file; None if it fails."""
+    layout = struct.Struct("hhqqi0q")  # struct flock
+    with suppress(OSError, AttributeError):
+        request = layout.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
+        return layout.unpack(fcntl.fcntl(descriptor, getattr(fcntl, command), request))[0]
+    return None
 
 
 def _machine() -> str | None:
@@ -137,11 +169,11 @@ def _started(pid: int) -> str | None:
     return None
 
 
-def _locks_stay_on_machine(folder: Path) -> bool:
+def _is_local(descriptor: int) -> bool:
+    """Whether the open file is known to lie on a file system that no other machine mounts."""
     with suppress(OSError):
-        device = folder.stat().st_dev
+        mount = re.search(r"mnt_id:\s*(\d+)", Path(f"/proc/self/fdinfo/{descriptor}").read_text())
         for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
-            words = line.split()
-            if words[2] == f"{os.major(device)}:{os.minor(device)}":
-                return not _MACHINE_LOCKS.isdisjoint(words[-1].split(","))
+            if mount and line.startswith(f"{mount[1]} "):
+                return line.partition(" - ")[2].split()[0] in _LOCAL_FILE_SYSTEMS
     return False
