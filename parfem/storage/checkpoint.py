@@ -1,14 +1,17 @@
 """Checkpoints that load on any number of ranks. docs/output.md describes the format."""
 
+import errno
 import hashlib
 import json
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.nodes import Nodes
@@ -27,10 +30,11 @@ from parfem.storage.identity import checksum, mesh_differences, mesh_identity, t
 FORMAT, VERSION = "parfem-checkpoint", 1
 
 Arrays = dict[str, NDArray[np.float64]]
+Stretch = tuple[int, int]  # where in a dataset it begins, and its length
 
 
 class _DamagedError(Exception):
-    """A checkpoint cannot be read, or is not what was written."""
+    """A checkpoint is not what was written."""
 
 
 class _Slab:
@@ -133,9 +137,12 @@ class Checkpoints:
             remove_matching(self.folder, CHECKPOINT_FILE, frozenset(names))
 
     def load(self) -> tuple[Arrays, dict[str, Any]] | None:
-        """The arrays and state of the newest sound checkpoint; None if none was ever saved."""
+        """The arrays and state of the newest sound checkpoint; None if none was ever saved.
+
+        One that a rank cannot read is an error: going on from an older one would remove it.
+        """
         faults: list[str] = []
-        for name in on_root(self._comm, self._names):
+        for name in on_root(self._comm, self._names_to_load):
             try:
                 loaded = self._load(self.folder / name)
             except _DamagedError as error:
@@ -152,6 +159,10 @@ class Checkpoints:
             )
         return None
 
+    def _names_to_load(self) -> list[str]:
+        with _reading(self.folder, 0):
+            return self._names()
+
     def _load(self, path: Path) -> tuple[Arrays, dict[str, Any]]:
         description, offsets = on_root(self._comm, lambda: _read_description(path))
         changes = mesh_differences(description["mesh"], self._identity["mesh"])
@@ -165,15 +176,50 @@ class Checkpoints:
         arrays = {name: np.empty(self._space.halo.owned) for name in description["arrays"]}
         for name, array in arrays.items():
             for field_name, field in self._fields.items():
-                stored, share = description["arrays"][name][field_name], 0
+                stored = description["arrays"][name][field_name]
+                offset, shares = offsets[stored["dataset"]], {}
                 for component, slab, start in self._stretches(field):
-                    with agreed(self._comm):
-                        values = _read(path, offsets[stored["dataset"]] + 8 * start, slab.size)
-                    share += checksum(values, start)
+                    with agreed(self._comm), _reading(path, self._comm.rank):
+                        values = _read(path, offset, (start, slab.size))
+                    shares[start, slab.size] = checksum(values, start)
                     array[component.owned] = slab.scatter(values)
-                if total(self._comm, share) != stored["checksum"]:
+                if total(self._comm, sum(shares.values())) != stored["checksum"]:
+                    self._blame_a_rank(path, offset, shares, stored["checksum"])
                     raise _DamagedError(f"the values of {field_name!r} fail their checksum")
         return arrays, description["state"]
+
+    def _blame_a_rank(self, path: Path, offset: int, own: dict[Stretch, int], right: str) -> None:
+        """Raise if the dataset is sound as rank 0 reads it: a node may see a stale file."""
+        gathered = self._comm.gather((_who(self._comm.rank), own))
+        with agreed(self._comm), _reading(path, 0):
+            whole, misled = 0, []
+            for who, shares in gathered or ():
+                again = {s: checksum(_read(path, offset, s), s[0]) for s in shares}
+                whole += sum(again.values())
+                misled += [who] * (again != shares)
+            if misled and total(MPI.COMM_SELF, whole) == right:
+                raise _unreadable(path, misled[0], "it sees other contents under that name")
+
+
+def _who(rank: int) -> str:
+    return f"rank {rank} on {os.uname().nodename}"
+
+
+def _unreadable(path: Path, who: str, cause: str) -> InputError:
+    return InputError(
+        f"{who} cannot read {path}: {cause}. The results are untouched. Check that this node "
+        "mounts the folder and may read it, or move the folder to a file system that all nodes "
+        "share, and resume again"
+    )
+
+
+@contextmanager
+def _reading(path: Path, rank: int) -> Iterator[None]:
+    """The system's refusal says nothing against the file."""
+    try:
+        yield
+    except OSError as error:
+        raise _unreadable(path, _who(rank), error.strerror or str(error)) from error
 
 
 def _number(name: str) -> int:
@@ -227,14 +273,18 @@ def _read_description(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
             names = [f["dataset"] for a in description["arrays"].values() for f in a.values()]
             return description, {name: int(file[name].id.get_offset()) for name in names}
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        # A damaged file can make HDF5 seek to an impossible place.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW):
+            raise _unreadable(path, _who(0), error.strerror or str(error)) from error
         raise _DamagedError(getattr(error, "strerror", None) or str(error)) from error
 
 
-def _read(path: Path, offset: int, count: int) -> NDArray[np.float64]:
-    try:
-        values = np.fromfile(path, dtype="<f8", count=count, offset=offset)
-    except OSError as error:
-        raise _DamagedError(error.strerror or str(error)) from error
-    if len(values) < count:
-        raise _DamagedError("it is cut short")
+def _read(path: Path, offset: int, stretch: Stretch) -> NDArray[np.float64]:
+    """Of the dataset at `offset`. What a short file lacks is left to the checksum to find."""
+    start, count = stretch
+    values = np.zeros(count, dtype="<f8")
+    with open(path, "rb") as file:  # np.fromfile would take a failed read for the file's end
+        if offset + 8 * start < os.fstat(file.fileno()).st_size:
+            file.seek(offset + 8 * start)
+            file.readinto(values.data)
     return values
