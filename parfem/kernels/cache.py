@@ -1,7 +1,8 @@
 """Compiled libraries on disk, safe under concurrent jobs and kills.
 
-An entry is one file. It appears by renaming and ends with its own checksum, so it is whole or it
-is rebuilt. Locks only save work: the system drops them with their process.
+An entry is one file that ends with its own checksum, so it is whole or it is rebuilt. A sound one
+is never replaced, and none is ever mapped: on NFS, a process dies of SIGBUS if another machine
+removes a library that it has loaded. Locks only save work, and end with their process.
 """
 
 import ctypes
@@ -20,6 +21,7 @@ from mpi4py import MPI
 
 from parfem.kernels.compiler import compile_library, target
 from parfem.parallel.agreement import agreed
+from parfem.parallel.errors import InputError
 
 _CHECKSUM_BYTES = 32
 _LOCK_PATIENCE_SECONDS = 30
@@ -68,14 +70,33 @@ def _load_or_build(entry: Path, source: Callable[[], str]) -> ctypes.CDLL:
 
 
 def _load(entry: Path) -> ctypes.CDLL | None:
-    try:
-        content = entry.read_bytes()
-        # Loading a truncated library would crash the process.
-        if hashlib.sha256(content[:-_CHECKSUM_BYTES]).digest() == content[-_CHECKSUM_BYTES:]:
-            return ctypes.CDLL(str(entry))
-    except OSError:
-        pass
+    with suppress(OSError):
+        if library := _checked(entry.read_bytes()):
+            return _load_copy(entry, library)
     return None
+
+
+def _checked(content: bytes) -> bytes | None:
+    """The library in a sound entry. Loading a truncated one would crash the process."""
+    library, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+    return library if hashlib.sha256(library).digest() == checksum else None
+
+
+def _load_copy(entry: Path, library: bytes) -> ctypes.CDLL:
+    """Load the bytes from a file that no other process knows. A folder may be full, or noexec."""
+    failures = []
+    for folder in (None, "/dev/shm", entry.parent):
+        # The loader takes a path that it has met before for the same library, hence the suffix.
+        try:
+            with tempfile.NamedTemporaryFile(
+                prefix="partial-", suffix=entry.name, dir=folder
+            ) as copy:
+                copy.write(library)
+                copy.flush()
+                return ctypes.CDLL(copy.name)
+        except OSError as error:
+            failures.append(error)
+    raise failures[0]
 
 
 def _build(entry: Path, source: str) -> ctypes.CDLL:
@@ -83,22 +104,35 @@ def _build(entry: Path, source: str) -> ctypes.CDLL:
         code, built = Path(scratch) / "kernel.c", Path(scratch) / entry.name
         code.write_text(source)
         compile_library(code, built)
-        content = built.read_bytes()
-        # A read-only or full cache costs the next run time, and nothing else.
-        with suppress(OSError):
-            _publish(entry, content + hashlib.sha256(content).digest())
-        return _load(entry) or ctypes.CDLL(str(built))
+        library = built.read_bytes()
+    # A read-only or full cache costs the next run time, and nothing else.
+    with suppress(OSError):
+        _publish(entry, library + hashlib.sha256(library).digest())
+    try:
+        return _load_copy(entry, library)
+    except OSError as error:
+        raise InputError(
+            f"cannot load a compiled kernel ({error}); point TMPDIR at a folder that has free "
+            "space and allows programs, and check $CC and $PARFEM_CFLAGS"
+        ) from error
 
 
 def _publish(entry: Path, content: bytes) -> None:
     for leftover in entry.parent.glob("partial-*"):
         with suppress(OSError):
             if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
-                shutil.rmtree(leftover)
+                (shutil.rmtree if leftover.is_dir() else os.unlink)(leftover)
     with tempfile.TemporaryDirectory(prefix="partial-", dir=entry.parent) as folder:
         partial = Path(folder) / entry.name
         partial.write_bytes(content)
-        partial.replace(entry)
+        try:
+            os.link(partial, entry)  # the server refuses this, even if NFS hides the entry from us
+        except FileExistsError:
+            if not _checked(entry.read_bytes()):
+                partial.replace(entry)
+        except OSError:  # no hard links here
+            if not (entry.exists() and _checked(entry.read_bytes())):
+                partial.replace(entry)
 
 
 @contextmanager

@@ -105,6 +105,38 @@ def test_a_damaged_entry_is_rebuilt(load, tmp_path, kept):
     assert (load(), load(), load.builds) == (42, 42, 2)
 
 
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_sound_entry_that_a_job_missed_is_not_replaced(load, tmp_path, monkeypatch, has_links):
+    def refused(*_):
+        raise PermissionError
+
+    load()
+    (entry,) = tmp_path.glob("*.so")
+    with open(entry, "rb") as first:
+        monkeypatch.setattr(cache, "_load", lambda _: None)  # as NFS's cache of names may
+        if not has_links:
+            monkeypatch.setattr(os, "link", refused)
+        assert (load(), load.builds) == (42, 2)
+        assert os.path.samestat(os.fstat(first.fileno()), entry.stat())
+    assert list(tmp_path.iterdir()) == [entry]
+
+
+def test_a_loaded_library_outlives_what_happens_to_its_entry(load, tmp_path):
+    load()
+    load()
+    (entry,) = tmp_path.glob("*.so")
+    with open("/proc/self/maps") as mapped:
+        assert str(entry) not in mapped.read()
+    entry.write_bytes(b"")
+    assert ctypes.c_int.in_dll(cache._loaded[entry.name], "answer").value == 42
+
+
+def test_a_cached_library_loads_without_a_temporary_folder(load, tmp_path, monkeypatch):
+    load()
+    monkeypatch.setattr(cache.tempfile, "tempdir", str(tmp_path / "gone"))
+    assert (load(), load.builds) == (42, 1)
+
+
 def test_a_cache_that_cannot_be_written_still_gives_the_answer(load, tmp_path, monkeypatch):
     (tmp_path / "file").touch()  # even root cannot make a folder inside a file
     monkeypatch.setenv("PARFEM_CACHE", str(tmp_path / "file" / "cache"))
