@@ -16,6 +16,7 @@
 : "${1:?usage: sbatch job.sh CASE [parfem options]}"
 python=${PARFEM_PYTHON:-python3}
 read -ra launcher <<<"${PARFEM_LAUNCHER:-srun --mpi=pmix}"
+
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
 export SLURM_WAIT=60 # once one rank has died, srun ends the others after this many seconds
 

@@ -17,7 +17,8 @@ python=${PARFEM_PYTHON:-python3}
 read -ra launcher <<<"${PARFEM_LAUNCHER:-srun --mpi=pmix}"
 
 # Ahead of the time limit SLURM sends USR1. The run then stops with a checkpoint and status 75,
-# and the job goes back into the queue, until the run is finished or fails.
+# and the job goes back into the queue, until the run is finished or fails. A start that keeps no
+# new step ends with 76 instead: the next one would get no further.
 most_restarts=100
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
 export SLURM_WAIT=60 # once one rank has died, srun ends the others after this many seconds
@@ -25,7 +26,7 @@ restarts=${SLURM_RESTART_COUNT:-0}
 echo "job $SLURM_JOB_ID, start $((restarts + 1)), on $SLURM_JOB_NODELIST"
 
 # The shell acts on a signal only while it waits, so the run goes in the background.
-"${launcher[@]}" "$python" -m parfem run "$@" --resume &
+"${launcher[@]}" "$python" -m parfem run "$@" --resume --need-progress &
 run=$!
 cancelled=false
 trap 'signalled=true; kill -USR1 "$run"' USR1
@@ -37,7 +38,11 @@ while $signalled; do
     status=$?
 done
 
-if ((status == 75)) && ! $cancelled; then
+if ((status == 76)); then
+    $cancelled || echo "job $SLURM_JOB_ID kept no new step, so it is not requeued:" \
+        "submit it again with a longer --time or more ranks" >&2
+    status=75
+elif ((status == 75)) && ! $cancelled; then
     if ((restarts < most_restarts)); then
         echo "job $SLURM_JOB_ID stopped with a checkpoint, and is requeued"
         scontrol requeue "$SLURM_JOB_ID"

@@ -10,7 +10,7 @@ from parfem.cli.cases import add_case_arguments, examples_folder, read_case
 from parfem.cli.progress import ProgressDisplay
 from parfem.startup.petsc_arguments import makes_petsc_print, unused_options
 
-STOPPED_EARLY = 75
+STOPPED_EARLY, NO_PROGRESS = 75, 76
 _HOW_TO_GO_ON = """
 That was the bundled example: two species that react in a stirred disc. To go on:
   paraview {output}/solution.xdmf     look at it, or draw it with: parfem plot {output}
@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace the folder's results")
     add("--max-steps", type=_count, metavar="N", help="stop with a checkpoint after N more steps")
     add("--walltime", type=_seconds, metavar="HH:MM:SS", help="stop with a checkpoint by then")
+    add("--need-progress", action="store_true", help="exit with 76 if a stop keeps no new step")
     add("--quiet", action="store_true", help="print only notices, warnings and errors")
 
 
@@ -70,7 +71,8 @@ def run(arguments: argparse.Namespace) -> int:
             request = Request(output, *flags, began=arguments.began, progress=progress)
             summary = run_case(case, request, comm)
     if summary["status"] != "finished":
-        return STOPPED_EARLY
+        stalled = arguments.need_progress and not summary["new_steps"]
+        return NO_PROGRESS if stalled else STOPPED_EARLY
     if unused := unused_options(arguments.petsc):
         warn(comm, f"PETSc had no use for {', '.join(unused)}: check the spelling")
     if is_example and comm.rank == 0:

@@ -1,4 +1,4 @@
-"""`parfem slurm CASE`: print a batch script that requeues itself until the run is finished."""
+"""`parfem slurm CASE`: print a batch script, which requeues itself if the case can be resumed."""
 
 import argparse
 import re
@@ -8,8 +8,8 @@ from pathlib import Path
 
 from parfem.parallel.errors import InputError
 
-# The part of slurm/requeue.sh from this line on does not depend on the user's values.
-_BODY = "# Ahead of the time limit"
+# The part of a script in slurm/ after this line does not depend on the user's values.
+_LAST_SETTING = re.compile(r"^read -ra launcher .*\n", re.MULTILINE)
 _LONGEST_WARNING = 120
 
 
@@ -53,20 +53,51 @@ def _script(arguments: argparse.Namespace, launcher: str) -> str:
     # Absolute paths make the script do the same from wherever it is submitted.
     output = Path(arguments.output or f"{case.stem}.out").absolute()
     words = [str(case), f"--output={output}", *(f"--set={change}" for change in arguments.set)]
-    template = _template()
+    directives, seconds = _directives(arguments, case), _seconds(arguments.time)
+    if _keeps_steps(arguments):
+        # SLURM may send the signal a minute early, which in a short job would be at its start.
+        warning = min(_LONGEST_WARNING, seconds // 10)
+        directives += [f"#SBATCH --signal=B:USR1@{warning}", "#SBATCH --requeue"]
+        template = _template("requeue.sh")
+    else:
+        directives.append("#SBATCH --no-requeue")
+        words.append("--resume")
+        template = _template("job.sh")
     return "\n".join(
         [
             "#!/bin/bash",
-            *_directives(arguments, case),
+            *directives,
             "",
             "# Load here the modules that parfem was installed with.",
             f"python={shlex.quote(sys.executable)}",
             f"launcher=({shlex.join(launch)})",
             f"set -- {shlex.join(words)}",
-            "",
-            template[template.index(_BODY) :],
+            _LAST_SETTING.split(template)[1],
         ]
     )
+
+
+def _keeps_steps(arguments: argparse.Namespace) -> bool:
+    """Whether a run of the case that is stopped has something to go on from. Serial."""
+    from mpi4py import MPI
+
+    from parfem.case.document import parse_override
+    from parfem.case.load import load_case
+    from parfem.parallel.agreement import notice, warn
+
+    try:
+        time = load_case(arguments.case, dict(map(parse_override, arguments.set))).time
+    except InputError as error:  # an earlier job may be going to make the mesh
+        warn(MPI.COMM_SELF, f"the job will fail unless this is mended first: {error}")
+        return True
+    if time and time.method != "space-time":
+        return True
+    notice(
+        MPI.COMM_SELF,
+        f"{arguments.case} is solved in one piece, with no step to resume from, so the job does "
+        f"not requeue itself: --time {arguments.time} must be enough for all of it",
+    )
+    return False
 
 
 def _directives(arguments: argparse.Namespace, case: Path) -> list[str]:
@@ -76,8 +107,6 @@ def _directives(arguments: argparse.Namespace, case: Path) -> list[str]:
             raise InputError(f"--{option} must be 1 or more, not {count}")
     if nodes and ntasks and ntasks < nodes:
         raise InputError(f"--ntasks counts the ranks of all nodes, so it must be {nodes} or more")
-    # SLURM may send the signal a minute early, which in a short job would be at its start.
-    warning = min(_LONGEST_WARNING, _seconds(arguments.time) // 10)
     values = {
         "job-name": re.sub(r"[^\w.-]", "_", case.stem, flags=re.ASCII),
         "nodes": nodes,
@@ -85,7 +114,6 @@ def _directives(arguments: argparse.Namespace, case: Path) -> list[str]:
         "time": arguments.time,
         "partition": arguments.partition,
         "account": arguments.account,
-        "signal": f"B:USR1@{warning}",
         "open-mode": "append",
     }
     lines = []
@@ -96,7 +124,7 @@ def _directives(arguments: argparse.Namespace, case: Path) -> list[str]:
         if not (text := str(value)) or not text.isprintable() or "\\" in text:
             raise InputError(f"--{option} {text!r} must be a name on one line, with no backslash")
         lines.append(f"#SBATCH --{option}={shlex.quote(text)}")
-    return [*lines, "#SBATCH --requeue"]
+    return lines
 
 
 def _seconds(limit: str) -> int:
@@ -116,7 +144,7 @@ def _seconds(limit: str) -> int:
     return seconds
 
 
-def _template() -> str:
+def _template(name: str) -> str:
     package = Path(__file__).resolve().parents[1]
-    installed = package / "slurm" / "requeue.sh"
-    return (installed if installed.exists() else package.parent / "slurm/requeue.sh").read_text()
+    installed = package / "slurm" / name
+    return (installed if installed.exists() else package.parent / "slurm" / name).read_text()

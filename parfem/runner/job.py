@@ -76,10 +76,11 @@ def _solve(results: Results, limits: Limits) -> Summary:
     sizes = f"{model.mesh.total_cells:,} cells, {model.u.space.dim():,} unknowns"
     results.say(f"{model.case.path}: {sizes}, {_counted(model.mesh.comm.size, 'rank')}")
     has_warned = model.warn_of_oscillations()
-    comm = model.mesh.comm
+    comm, resumed = model.mesh.comm, results.state
     ending = failure_of(comm, lambda: drive(results, limits), Stopped, SolverError, OutputError)
     if isinstance(ending, Stopped):
-        summary = results.save("stopped", stopped_by=str(ending))
+        kept, before = (state.steps if state else 0 for state in (results.state, resumed))
+        summary = results.save("stopped", stopped_by=str(ending), new_steps=kept - before)
         if results.state:
             results.say(f"stopped by {ending} at t = {results.state.time:.9g}; go on with --resume")
         else:

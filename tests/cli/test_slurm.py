@@ -10,7 +10,10 @@ import pytest
 
 from launching import ROOT
 from parfem.cli import slurm
+from parfem.cli.main import main
 from parfem.parallel.errors import InputError
+from parfem.runner.limits import signals_noted
+from runs import HEAT, STEADY, summary_of, write_case
 
 AWKWARD = 'it\'s $(touch made) `touch made`; "a" *'
 STAND_INS = {
@@ -39,8 +42,8 @@ def submit(tmp_path, start_command):
 
 @pytest.fixture
 def printed(tmp_path, capsys):
-    def printed(*options, name="case.toml"):
-        (tmp_path / name).touch()
+    def printed(*options, name="case.toml", text=HEAT):
+        (tmp_path / name).write_text(text)
         parser = argparse.ArgumentParser()
         slurm.add_arguments(parser)
         assert slurm.run(parser.parse_args([str(tmp_path / name), *options])) == 0
@@ -60,7 +63,7 @@ def test_user_values_reach_the_run_as_text(printed, submit, tmp_path):
     assert submit(tmp_path / "printed.sh").wait().returncode == 0
     assert launched(tmp_path)[1:] == [
         *(sys.executable, "-m", "parfem", "run", str(tmp_path / name)),
-        *(f"--output=/{AWKWARD}", f"--set={change}", "--resume"),
+        *(f"--output=/{AWKWARD}", f"--set={change}", "--resume", "--need-progress"),
     ]
     assert not (tmp_path / "made").exists()
     account = next(line for line in text.splitlines() if "--account" in line)
@@ -104,6 +107,40 @@ def test_only_a_stopped_run_is_requeued(submit, tmp_path, status, restarts, requ
     job = submit("requeue.sh", "case.toml", status=status, SLURM_RESTART_COUNT=restarts)
     assert job.wait().returncode == status
     assert (tmp_path / "requeued").exists() == requeued
+
+
+def test_a_start_without_progress_is_not_requeued(submit, tmp_path):
+    done = submit("requeue.sh", "case.toml", status=76).wait()
+    assert done.returncode == 75 and "no new step" in done.stderr
+    assert not (tmp_path / "requeued").exists()
+
+
+@pytest.mark.parallel
+def test_the_status_tells_whether_a_start_kept_a_new_step(comm, shared_path):
+    case = write_case(shared_path, comm=comm)
+    words = [str(case), f"--output={shared_path / 'out'}", "--resume", "--quiet"]
+    statuses = [main([*words, "--need-progress", f"--max-steps={n}"]) for n in (0, 2, 0)]
+    assert statuses == [76, 75, 76]
+    assert main([*words, "--max-steps=0"]) == 75
+    assert summary_of(shared_path / "out")["steps"] == 2
+
+
+def test_a_signalled_steady_run_has_made_no_progress(tmp_path):
+    words = [str(write_case(tmp_path, STEADY)), f"--output={tmp_path / 'out'}", "--need-progress"]
+    with signals_noted():
+        signal.raise_signal(signal.SIGUSR1)
+        assert main(words) == 76
+
+
+@pytest.mark.parametrize(
+    ("text", "options"), [(STEADY, ()), (HEAT, ("--set", "time.method=Space Time"))]
+)
+def test_a_case_without_steps_gets_a_plain_job(printed, submit, tmp_path, caplog, text, options):
+    (tmp_path / "printed.sh").write_text(script := printed(*options, text=text))
+    assert "--no-requeue" in script and "--signal" not in script
+    assert "does not requeue itself" in caplog.text
+    assert submit(tmp_path / "printed.sh", status=75).wait().returncode == 75
+    assert "--resume" in launched(tmp_path) and not (tmp_path / "requeued").exists()
 
 
 @pytest.mark.parametrize(
