@@ -1,21 +1,18 @@
 """Decide, on all ranks together, that a run must stop before its end."""
 
 import math
-import os
 import signal
-import subprocess
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from datetime import datetime
+from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
 
-from parfem.parallel.agreement import on_root
 from parfem.parallel.errors import InputError
 from parfem.parallel.stopping import Interrupter, Stopped
+from parfem.runner.job_end import JobEnd
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 # Schedulers and launchers send these to a rank's compiler too, which inherits the block.
@@ -23,8 +20,6 @@ _BLOCKED = {signal.SIGTERM, signal.SIGUSR1}
 _received: list[int] = []
 # The ranks agree on the largest code. That of a signal is _SIGNALLED plus its number.
 _CHECKPOINT_DUE, _STEPS_SPENT, _TIME_SPENT, _SIGNALLED = 1, 2, 3, 100
-# Of what remains of a SLURM job, this much is kept for the checkpoint, within these seconds.
-_RESERVE, _LEAST_RESERVE, _MOST_RESERVE = 0.05, 15.0, 300.0
 
 
 @contextmanager
@@ -68,10 +63,8 @@ class Limits(Interrupter):
         minutes: float,
     ) -> None:
         self._comm, self._most_steps = comm, math.inf if max_steps is None else max_steps
-        left = on_root(comm, _job_seconds_left)
-        reserve = min(max(_RESERVE * left, _LEAST_RESERVE), _MOST_RESERVE)
-        asked = math.inf if walltime is None else began + walltime
-        self._deadline = min(asked, time.monotonic() + left - reserve)
+        self._deadline = math.inf if walltime is None else began + walltime
+        self._job_end = JobEnd() if comm.rank == 0 else None
         self._interval = 60 * minutes
         self._last_step = self._last_checkpoint = time.monotonic()
         self._begun = 0  # steps
@@ -89,6 +82,11 @@ class Limits(Interrupter):
             raise Stopped("the step limit" if code == _STEPS_SPENT else "the time limit")
         return code
 
+    def _lacks_time(self, seconds: float) -> bool:
+        if time.monotonic() + seconds > self._deadline:
+            return True
+        return self._job_end is not None and self._job_end.is_within(seconds)
+
     @contextmanager
     def interrupting(self) -> Iterator[None]:
         """Let `check` stop what the block does. Solving may be broken off, but writing never is."""
@@ -101,7 +99,7 @@ class Limits(Interrupter):
     def check(self) -> None:
         """For use inside a step, as mpirun kills its ranks a second after SIGTERM. Collective."""
         if self._may_interrupt:
-            self._agree(_TIME_SPENT * (self._begun > 1 and time.monotonic() > self._deadline))
+            self._agree(_TIME_SPENT * (self._begun > 1 and self._lacks_time(0.0)))
 
     def before_step(self) -> bool:
         """Raise Stopped if the next step must not begin; else say whether a checkpoint is due."""
@@ -110,8 +108,8 @@ class Limits(Interrupter):
         code = 0
         if self._begun >= self._most_steps:
             code = _STEPS_SPENT
-        # Every start takes a step, or a job that requeues itself would never end.
-        elif self._begun and now + 1.5 * expected > self._deadline:
+        # Lack of time denies no start its first step, so that a job that requeues itself gets on.
+        elif self._begun and self._lacks_time(1.5 * expected):
             code = _TIME_SPENT
         elif self._begun and now - self._last_checkpoint >= self._interval:
             code = _CHECKPOINT_DUE
@@ -120,27 +118,3 @@ class Limits(Interrupter):
         if due:
             self._last_checkpoint = now
         return due
-
-
-def _job_seconds_left() -> float:
-    """From SLURM 23.02 on the environment has the job's end; before that squeue must be asked."""
-    job = os.environ.get("SLURM_JOB_ID", "")
-    if not job.isdecimal():
-        return math.inf
-    end = os.environ.get("SLURM_JOB_END_TIME", "")
-    if end.isdecimal() and int(end):
-        return int(end) - time.time()
-    with suppress(OSError, ValueError, IndexError, subprocess.SubprocessError):
-        answer = subprocess.run(
-            ["squeue", "--noheader", "--jobs", job, "--format", "%A %e"],
-            env={**os.environ, "SLURM_TIME_FORMAT": "standard"},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=10,
-            check=True,
-        )
-        # An array's first number also lists the array's other jobs.
-        ends = [line.split()[1] for line in answer.stdout.splitlines() if line.split()[0] == job]
-        return datetime.fromisoformat(ends[0]).timestamp() - time.time()
-    return math.inf

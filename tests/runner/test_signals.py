@@ -121,7 +121,7 @@ def test_the_end_of_a_slurm_job_is_noticed(tmp_path, monkeypatch):
     assert parfem.run(case, output=tmp_path / "a")["stopped_by"] == "the time limit"
     monkeypatch.delenv("SLURM_JOB_END_TIME")
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    for end, status in (("2001-01-01T00:00:00", "stopped"), ("NONE", "finished")):
+    for end, status in ((time.strftime("%FT%T"), "stopped"), ("NONE", "finished")):
         (tmp_path / "squeue").write_text(f"#!/bin/sh\necho 8 2999-01-01T00:00:00; echo 7 {end}")
         (tmp_path / "squeue").chmod(0o755)
         assert parfem.run(case, output=tmp_path / "a", resume=True)["status"] == status
