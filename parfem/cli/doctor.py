@@ -3,12 +3,14 @@
 import argparse
 import ctypes
 import importlib.metadata
+import io
 import os
 import platform
 import shlex
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 from parfem import __version__
 from parfem.parallel.errors import InputError, ParfemError
@@ -41,6 +43,8 @@ def report() -> int:
         ("BLAS", _blas, ("PETSc",)),
         ("HDF5", _hdf5, ("numpy", "MPI")),
         ("forms", _forms, ("numpy",)),
+        ("packages", _packages, ("numpy",)),
+        ("pictures", _pictures, ("numpy",)),
         ("compiler", _compiler, ()),
     ]
     lines: list[str] = []
@@ -136,6 +140,32 @@ def _forms() -> Finding:
     found = ", ".join(f"{name} {version}" for name, version in versions.items())
     if versions["basix"].split(".")[:2] != versions["ffcx"].split(".")[:2]:
         raise InputError(f"{found}: install a Basix and an FFCx of the same release")
+    stack.load_package("ffcx.compiler", "fenics-ffcx")
+    return [found]
+
+
+def _packages() -> Finding:
+    found = []
+    for module in ("pydantic.main", "rich.progress", "meshio"):
+        stack.load_package(module)
+        name = module.partition(".")[0]
+        found.append(f"{name} {importlib.metadata.version(name)}")
+    return [", ".join(found)]
+
+
+def _pictures() -> Finding:
+    """Draw one, since an installation that is mixed or half gone may fail only then."""
+    matplotlib = stack.load_matplotlib()
+    found = f"matplotlib {matplotlib.__version__} in {Path(matplotlib.__path__[0]).parent}"
+    stack.load_package("mpl_toolkits.mplot3d", "matplotlib")
+    figure = stack.load_package("matplotlib.figure").Figure(figsize=(1, 1))
+    try:
+        figure.add_subplot(projection="3d")
+        figure.savefig(io.BytesIO(), format="png")
+    except Exception as error:
+        raise InputError(
+            f"{found} cannot draw ({error}). Install it and pillow anew for {sys.executable}."
+        ) from error
     return [found]
 
 

@@ -62,14 +62,32 @@ def _cure(package: str) -> str:
     )
 
 
+def load_package(module: str, package: str = "") -> ModuleType:
+    """Import a module, or raise InputError with the cure. `package` is pip's name for it."""
+    with _loading(package or module.partition(".")[0]):
+        return importlib.import_module(module)
+
+
+def load_matplotlib() -> ModuleType:
+    """Give matplotlib, with the toolkits that came with it.
+
+    Those of a second matplotlib, such as Debian's behind a venv, can take the name they share.
+    """
+    matplotlib = load_package("matplotlib")
+    own = Path(matplotlib.__path__[0]).with_name("mpl_toolkits")
+    if own.is_dir():
+        toolkits = sys.modules.setdefault("mpl_toolkits", ModuleType("mpl_toolkits"))
+        others = [path for path in getattr(toolkits, "__path__", ()) if path != str(own)]
+        toolkits.__path__ = [str(own), *others]
+    return matplotlib
+
+
 def load_basix() -> ModuleType:
-    with _loading("fenics-basix"):
-        return importlib.import_module("basix")
+    return load_package("basix", "fenics-basix")
 
 
 def load_numpy() -> ModuleType:
-    with _loading("numpy"):
-        return importlib.import_module("numpy")
+    return load_package("numpy")
 
 
 def load_mpi() -> ModuleType:
@@ -162,8 +180,7 @@ def _end_petsc(petsc: ModuleType) -> None:
 
 
 def load_h5py() -> ModuleType:
-    with _loading("h5py"):
-        h5py = importlib.import_module("h5py")
+    h5py = load_package("h5py")
     if h5py.get_config().mpi:
         _require_same_mpi("h5py", h5py.h5p, "h5py")
     return h5py

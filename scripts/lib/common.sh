@@ -12,8 +12,20 @@ state=$venv/parfem-state
 say() { printf 'parfem: %s\n' "$*" >&2; }
 refuse() { say "$@"; exit 2; }
 
-# Changes whenever the dependencies do.
-fingerprint() { cksum <"$root/pyproject.toml"; }
+# The packages that the environment takes from outside, or could. Their names hold their versions.
+surroundings() {
+    local folder
+    while IFS= read -r folder; do
+        printf '%s\n' "$folder"/*.{dist-info,egg-info,pth}
+    done <"$state/surroundings"
+    hash cc 2>/dev/null || hash gcc 2>/dev/null || hash clang 2>/dev/null || echo "no compiler"
+}
+
+# Changes whenever the dependencies do, or the system's Python packages come, go or are upgraded.
+fingerprint() {
+    local LC_ALL=C # for the order of the names
+    { echo "$(<"$root/pyproject.toml")" && surroundings; } | cksum
+}
 
 # Whether the environment was finished, for this checkout, on programs that are still there.
 is_intact() {
@@ -29,7 +41,7 @@ is_intact() {
 
 # is_ready [EXTRA...]: whether the run-time dependencies and these extras are installed.
 is_ready() {
-    is_intact || return 1
+    is_intact && [[ -f $state/surroundings ]] || return 1
     local now group
     now=$(fingerprint)
     for group in run "$@"; do

@@ -1,6 +1,7 @@
 """Make the virtual environment on top of a Python that has MPI and PETSc, and fill it.
 
-scripts/setup runs `create FOLDER` with that Python, then `install [EXTRA...]` with the new one.
+scripts/setup runs `create FOLDER` with that Python. With the new one it runs `survey`, then
+`install [EXTRA...]`, and `try` if the environment was there before.
 """
 
 import importlib.metadata
@@ -25,6 +26,10 @@ ROOT = Path(__file__).resolve().parents[2]
 # Built against the machine's MPI and each other, so pip must never replace them. It does not even
 # see Debian's parallel h5py, and would hide it behind a serial one.
 BINDINGS = ("numpy", "mpi4py", "petsc4py", "h5py")
+NEEDED = (
+    *("h5py", "basix", "ffcx.compiler", "meshio", "pydantic.main", "rich.progress"),
+    *("matplotlib.figure", "mpl_toolkits.mplot3d"),
+)
 
 
 def say(message: str) -> None:
@@ -70,7 +75,7 @@ def create(folder: Path) -> None:
 
     launcher = find_launcher(python)
     (folder / "parfem-state" / "mpiexec").write_text(launcher or "mpiexec")
-    needs = [*bindings, *filter(None, [launcher])]
+    needs = [*bindings, sysconfig.get_path("stdlib"), *filter(None, [launcher])]
     (folder / "parfem-state" / "needs").write_text("".join(f"{path}\n" for path in needs))
 
 
@@ -94,6 +99,31 @@ def find_launcher(python: Path) -> str | None:
     return found[0] if found else None
 
 
+def survey() -> None:
+    """List the folders outside this environment that it takes packages from, or would."""
+    folders = [*sys.path[1:], *site.getsitepackages([sys.base_prefix]), site.getusersitepackages()]
+    outside = [path for path in dict.fromkeys(folders) if not Path(path).is_relative_to(sys.prefix)]
+    listed = "".join(f"{path}\n" for path in outside if Path(path) != ROOT)
+    Path(sys.prefix, "parfem-state", "surroundings").write_text(listed)
+
+
+def try_imports() -> None:
+    """Exit with the reason if a package that pip takes to be there does not load."""
+    importlib.import_module("mpi4py").rc.initialize = False
+    for module in NEEDED:
+        try:
+            importlib.import_module(module)
+        except Exception as error:
+            sys.exit(f"parfem: {module} no longer loads: {error}")
+
+
+def claim_toolkits() -> None:
+    """Debian's matplotlib would put its mpl_toolkits in place of those of the one in here."""
+    packages = Path(sysconfig.get_path("purelib"))
+    line = "import mpl_toolkits\n" if (packages / "mpl_toolkits").is_dir() else ""
+    (packages / "parfem-toolkits.pth").write_text(line)  # read before the system's folders count
+
+
 def install(extras: list[str]) -> None:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     wanted = list(project["dependencies"])
@@ -113,10 +143,16 @@ def install(extras: list[str]) -> None:
     if pip.returncode:
         print(pip.stderr, end="", file=sys.stderr)
         refuse("pip failed, for the reason above. Set up once where pip can reach its index.")
+    claim_toolkits()
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "create":
-        create(Path(sys.argv[2]))
-    else:
-        install(sys.argv[2:])
+    match sys.argv[1:]:
+        case ["create", folder]:
+            create(Path(folder))
+        case ["survey"]:
+            survey()
+        case ["install", *extras]:
+            install(extras)
+        case ["try"]:
+            try_imports()

@@ -1,5 +1,6 @@
 """scripts/setup and scripts/parfem in a copy of the checkout, with stand-ins for pip and parfem."""
 
+import os
 import shutil
 import sys
 
@@ -83,6 +84,37 @@ def test_extras_new_dependencies_and_a_move_are_noticed(checkout):
 
     checkout.root = checkout.root.rename(checkout.folder / "moved")
     assert checkout.run("parfem").stdout.startswith(f"{checkout.folder}/moved/")
+
+
+def test_system_packages_that_come_go_or_change_are_noticed(checkout):
+    assert checkout.run("setup").returncode == 0
+    package = checkout.stand_ins / "six-1.0.dist-info"
+    package.mkdir()
+    assert "making" not in checkout.run("parfem").stderr
+    assert checkout.run("parfem").stderr == ""
+    assert len(checkout.pip_calls()) == 2
+
+    package = package.rename(package.with_name("six-2.0.dist-info"))
+    assert checkout.run("setup", PIP_STATUS=1).returncode == 2
+    package.rmdir()
+    (checkout.stand_ins / "h5py.py").write_text("raise ImportError('its library is gone')")
+    done = checkout.run("setup")
+    assert "h5py no longer loads: its library is gone" in done.stderr and "making" in done.stderr
+
+
+def test_a_set_up_waits_for_one_on_another_machine(checkout):
+    """As on GPFS, the other's flock cannot be seen from here."""
+    (checkout.stand_ins / "stat").write_text(
+        f'#!/bin/sh\n[ "$1" = -f ] && echo gpfs || exec {shutil.which("stat")} "$@"\n'
+    )
+    (checkout.stand_ins / "stat").chmod(0o755)
+    turn = checkout.root / ".venv" / "parfem-state" / "turn"
+    turn.mkdir(parents=True)
+    job = checkout.start("setup", PATH=f"{checkout.stand_ins}:{os.environ['PATH']}")
+    job.wait_until(lambda: "waiting for another" in job.stderr)
+    assert "making" not in job.stderr
+    turn.rmdir()
+    assert job.wait().returncode == 0 and not turn.exists()
 
 
 def test_a_killed_set_up_is_begun_again(checkout):
