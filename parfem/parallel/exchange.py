@@ -1,13 +1,19 @@
 """Send rows of arrays to the ranks concerned, and to no others."""
 
+from functools import cache
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 _COUNT_TAG, _ROWS_TAG = 1, 2
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
 
 Spans = list[tuple[int, slice]]
+
+
+@cache
+def _private_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
 
 
 def private_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -15,10 +21,10 @@ def private_comm(comm: MPI.Comm) -> MPI.Comm:
 
     One for each mesh would exhaust MPI's communicators; none would mix with the user's messages.
     """
-    private = comm.Get_attr(_PRIVATE)
+    private = comm.Get_attr(_private_key())
     if not isinstance(private, MPI.Comm):
         private = comm.Dup()
-        comm.Set_attr(_PRIVATE, private)
+        comm.Set_attr(_private_key(), private)
     return private
 
 

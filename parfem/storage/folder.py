@@ -106,6 +106,8 @@ class OutputFolder:
         self._record = record or {"version": _RECORD_VERSION, "cases": {}}
         if "log" not in self._record:
             self._record["log"] = next(n for n in _names("run", ".log") if self._is_free(n))
+        for name in (_RECORD, *_RESULTS):
+            remove_drafts(self.path / name)
         if not resume:
             self._clear()
             (self.path / self._record["log"]).unlink(missing_ok=True)
@@ -144,7 +146,6 @@ class OutputFolder:
             remove_matching(self.checkpoints, CHECKPOINT_FILE)
             remove_if_empty(self.checkpoints)
             remove_matching(self.path, "|".join(map(re.escape, _RESULTS)))
-            remove_drafts(self.path / _RECORD)
             for suffix in SUFFIXES:
                 remove_series(self.series(suffix[1:]))
             pictures = [*listed_pictures(self.path / PICTURES), PICTURE_LIST]
