@@ -67,6 +67,8 @@ def run_case(case: Case, request: Request, comm: MPI.Comm) -> Summary:
         model = build_model(case, mesh)
         check_outputs(model)
         solvers.set_initial_values(model)
+        if case.time:  # a resumed run, too, judges wiggles against the initial range
+            model.oscillations.watch(case.time.start)
         results = Results(model, request, phases, files, send_log_to)
         return results.resume() or _solve(results, limits)
 
@@ -75,9 +77,9 @@ def _solve(results: Results, limits: Limits) -> Summary:
     model = results.model
     sizes = f"{model.mesh.total_cells:,} cells, {model.u.space.dim():,} unknowns"
     results.say(f"{model.case.path}: {sizes}, {_counted(model.mesh.comm.size, 'rank')}")
-    has_warned = model.warn_of_oscillations()
     comm, resumed = model.mesh.comm, results.state
     ending = failure_of(comm, lambda: drive(results, limits), Stopped, SolverError, OutputError)
+    results.model.oscillations.warn()
     if isinstance(ending, Stopped):
         kept, before = (state.steps if state else 0 for state in (results.state, resumed))
         summary = results.save("stopped", stopped_by=str(ending), new_steps=kept - before)
@@ -90,8 +92,6 @@ def _solve(results: Results, limits: Limits) -> Summary:
         with suppress(ParfemError):  # the first error is the one to report
             results.save("failed", message=str(ending))
         raise ending
-    if not has_warned:
-        results.model.warn_of_oscillations()
     summary = results.save("finished", errors=results.model.errors())
     _report(results, summary)
     return summary

@@ -44,7 +44,6 @@ def check_case(case: Case, comm: MPI.Comm) -> Iterator[str]:
         yield f"solver: at the initial values, {failure}"
     for name, number in model.peclet().items():
         yield f"cell Peclet number of {name}: {number:.3g}"
-    model.warn_of_oscillations()
 
 
 def _solver_lines(model: Model, system: System, newton: Newton) -> Iterator[str]:

@@ -222,7 +222,6 @@ def test_the_cell_peclet_number(overrides, peclet):
     model = model_of(LAYER, overrides)
     model.u.interpolate(model.initial)
     assert model.peclet() == {"u": pytest.approx(peclet)}
-    assert model.warn_of_oscillations() == (peclet > 1)
 
 
 @pytest.mark.parametrize("text", ["-div((1 + u^2)*grad(u)) = 1", "x*laplace(u) = u"])
@@ -239,4 +238,3 @@ def test_supg_ends_the_oscillation_of_a_boundary_layer(b, k):
     assert plain.u.array.min() < -0.5
     assert np.sort(stabilized.u.array) == pytest.approx([0] * 10 + [1], abs=0.02)
     assert stabilized.u.array.min() >= 0
-    assert not stabilized.warn_of_oscillations()

@@ -11,6 +11,7 @@ from parfem.case.model.advection import PURE_ADVECTION, Transport, supg_form, tr
 from parfem.case.model.conditions import Conditions
 from parfem.case.model.equation import Equation, integral, read_equation
 from parfem.case.model.monitors import Monitors
+from parfem.case.model.oscillations import Oscillations
 from parfem.case.model.scope import CaseScope
 from parfem.case.model.unknowns import Unknowns
 from parfem.case.model.weak import read_weak_form
@@ -25,8 +26,6 @@ from parfem.parallel.agreement import warn
 
 # UFL takes several frames for each level of an expression, up to our limits on nesting.
 _RECURSION_LIMIT = 8000
-# Oscillations set in at 1, and overshoot a boundary layer by a tenth at about this.
-_PECLET_OF_WARNING = 1.25
 
 
 def build_model(case: Case, mesh: Mesh, quiet: bool = False) -> "Model":
@@ -77,6 +76,7 @@ class Model:
         written = case.fields if case.output.fields is None else case.output.fields
         self.outputs = {name: self._output(name) for name in written}
         self.monitors = Monitors(unknowns, self._conditions, self.equations)
+        self.oscillations = Oscillations(self.fields, self._unstabilised, case.time)
 
     def _equation(self, name: str) -> Equation:
         scope, unknowns, made = self._scope, self._unknowns, None
@@ -185,16 +185,6 @@ class Model:
         }
         return {k: math.inf if pe > PURE_ADVECTION / 2 else pe for k, pe in largest.items()}
 
-    def warn_of_oscillations(self) -> bool:
-        """Warn if Galerkin is likely to oscillate in the present state, and say whether so."""
-        exposed = [name for name in self.equations if self.case.fields[name].stabilize == "none"]
-        numbers = self.peclet() if exposed else {}
-        high = [name for name in exposed if numbers.get(name, 0) > _PECLET_OF_WARNING]
-        if high:
-            warn(
-                self.mesh.comm,
-                f"the cell Peclet number of {', '.join(high)} reaches "
-                f"{max(numbers[name] for name in high):.3g}, and above 1 a steep solution "
-                f'oscillates; refine the mesh, or set stabilize = "supg" in [fields.{high[0]}]',
-            )
-        return bool(high)
+    def _unstabilised(self) -> dict[str, list[Transport]]:
+        plain = (name for name in self.equations if self.case.fields[name].stabilize == "none")
+        return {name: self._transports_of(name) for name in plain}
