@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from parfem.mesh.formats.layouts import Layout, layout
 from parfem.parallel.errors import InputError
 
+# A node that is listed twice is at one place within this share of the mesh's size.
+_SAME_PLACE = 1e-8
 _SIDE_SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 
@@ -43,6 +45,7 @@ class Contents:
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     repeats_cells: bool = False  # the format lists a cell once for each group that it is in
+    has_beams: bool = False  # a line or a point may be a body of its own, and not mark a cell's
 
     @property
     def element_count(self) -> int:
@@ -103,15 +106,28 @@ class Contents:
 
 
 class Numbering:
-    """Finds nodes or elements by the numbers, in any order and with gaps, that a file uses."""
+    """Finds nodes or elements by the numbers, in any order and with gaps, that a file uses.
 
-    def __init__(self, numbers: NDArray, what: str) -> None:
+    Given the nodes' `points`, a number may be repeated at one place. Its first use is found.
+    """
+
+    def __init__(self, numbers: NDArray, what: str, points: NDArray | None = None) -> None:
         self._what = what
-        self._order = np.argsort(numbers, kind="stable")
-        self._sorted = numbers[self._order]
-        twice = self._sorted[1:][self._sorted[1:] == self._sorted[:-1]]
-        if len(twice):
-            raise InputError(f"{what} {twice[0]} is defined twice; renumber the mesh")
+        self._sorted, self._order = np.unique(numbers, return_index=True)
+        if len(self._sorted) == len(numbers):
+            return
+        first = self.find(numbers)
+        clash, where = first != np.arange(len(numbers)), ""
+        if points is not None:
+            apart = np.abs(points - points[first]).max(axis=1)
+            clash &= ~(apart <= _SAME_PLACE * np.ptp(points, axis=0).max())
+            where = ", at different places"
+        if clash.any():
+            twice = numbers[clash][0]
+            raise InputError(f"{what} {twice} is defined twice{where}; renumber the mesh")
+
+    def __len__(self) -> int:
+        return len(self._sorted)
 
     def find(self, numbers: NDArray) -> NDArray[np.int64]:
         """The index of each number, or -1."""

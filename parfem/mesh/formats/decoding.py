@@ -24,6 +24,11 @@ _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
 _LARGEST_EXACT = 2.0**53
 
 
+def damaged(contradiction: str) -> InputError:
+    """For a file that contradicts itself, and never for one that is merely not understood."""
+    return InputError(f"it is damaged: {contradiction}; copy or export it again")
+
+
 def read_bytes(path: Path) -> bytes:
     """The file, unpacked if it is gzipped, and as plain UTF-8 if it has a byte-order mark."""
     data = path.read_bytes()
@@ -38,8 +43,12 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_lines(path: Path) -> bytes:
-    """A text file with each line ended by a line feed alone."""
-    return read_bytes(path).replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a") + b"\n"
+    return unix_lines(read_bytes(path))
+
+
+def unix_lines(text: bytes) -> bytes:
+    """The text with each line ended by a line feed alone."""
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a") + b"\n"
 
 
 def decode_name(raw: bytes) -> str:
@@ -85,9 +94,9 @@ def whole(values: NDArray) -> NDArray[np.int64]:
     return values.astype(np.int64, copy=False)
 
 
-def xml_text(path: Path) -> str:
+def xml_text(data: bytes) -> str:
     """An XML file as text, in the encoding that it has even where it declares another."""
-    data = read_bytes(path).lstrip()
+    data = data.lstrip()
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -95,11 +104,19 @@ def xml_text(path: Path) -> str:
         return data.decode(declared[1].decode() if declared else "cp1252")
 
 
-def included_file(parent: Path, name: str, within: tuple[Path, ...], where: str) -> Path:
-    """The file that an include line names. `within` lists the files that are being read."""
-    path = parent.parent / name.strip("\"' ").replace("\\", "/")
-    if not path.is_file():
-        raise InputError(f"{where}: the included file {path} is missing; copy it there")
-    if any(path.samefile(outer) for outer in within):
-        raise InputError(f"{where}: {path.name} includes itself; remove that line")
-    return path
+def included_file(name: str, within: tuple[Path, ...], where: str, main_wins: bool) -> Path:
+    """The file that an include line names. `within` goes from the main file to the one that does.
+
+    A path counts from the main file's folder, or else from that of the file that names it. If
+    both have such a file, only `main_wins` can settle it.
+    """
+    name = name.strip("\"' ").replace("\\", "/")
+    places = [within[0].parent / name, within[-1].parent / name]
+    if not (found := list(filter(Path.is_file, places))):
+        raise InputError(f"{where}: the included file {places[0]} is missing; copy it there")
+    unread = [path for path in found if not any(map(path.samefile, within))]
+    if not unread:
+        raise InputError(f"{where}: {found[0].name} includes itself; remove that line")
+    if not (main_wins or unread[0].samefile(unread[-1])):
+        raise InputError(f"{where}: {name} may be {unread[0]} or {unread[1]}; rename one of them")
+    return unread[0]

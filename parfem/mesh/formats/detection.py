@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from parfem.mesh.formats.contents import Contents
+from parfem.mesh.formats.partitions import refuse_by_name
 from parfem.parallel.errors import InputError
 
 _SUFFIXES = {
@@ -14,9 +15,9 @@ _SUFFIXES = {
     "abaqus.reader": ".inp",
     "exodus": ".e .exo .ex2 .exii .g .gen",
     "med": ".med .rmed .mmed",
-    "medit": ".mesh",
+    "medit.reader": ".mesh .meshb",
     "nastran": ".bdf .nas .fem .dat .blk",
-    "through_meshio": ".vtk .vtu .meshb",
+    "vtk.reader": ".vtk .vtu .vtp .vts .vtr .vti",
     "xdmf.reader": ".xdmf .xmf",
     "dolfin": ".xml",
 }
@@ -36,6 +37,7 @@ def reader_name(path: Path) -> str:
         raise InputError("this is a Git LFS pointer; fetch the mesh with `git lfs pull`")
     if start.startswith(b"$MeshFormat"):
         return "gmsh.reader"
+    refuse_by_name(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     for name, suffixes in _SUFFIXES.items():
         if suffix in suffixes.split():
@@ -67,13 +69,15 @@ def blaming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}; ask its owner for access") from error
     except MemoryError as error:
         raise InputError(
-            f"{path}: it is damaged, or too large for this rank's memory; "
+            f"{path}: the sizes that it states are too large for this rank's memory; "
             "convert it on a larger machine with `parfem mesh --convert`"
         ) from error
+    except EOFError as error:
+        raise InputError(f"{path}: it ends too early; copy or export it again") from error
     except Exception as error:
-        # Damage can show as any error of numpy, h5py, meshio or an XML parser.
+        # Damage and a dialect that we lack both show as errors of numpy, h5py or an XML parser.
         cause = f"{type(error).__name__}: {error}".rstrip(": ")[:200]
         raise InputError(
-            f"{path}: it is damaged, or in a form that is not supported ({cause}); "
-            "copy or export it again"
+            f"{path}: it is not in a form of its format that parfem reads ({cause}); "
+            "copy or export it again, or export it in Gmsh's format"
         ) from error

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.mesh.formats.contents import Contents, Numbering, by_value, joined
-from parfem.mesh.formats.decoding import xml_text
+from parfem.mesh.formats.decoding import damaged, read_bytes, xml_text
 from parfem.mesh.formats.layouts import Layout, layout
 from parfem.mesh.polytopes import corner_count
 from parfem.mesh.reference import DIMENSIONS, SIMPLICES, entity_corners, is_simplex
@@ -21,6 +21,7 @@ from parfem.parallel.errors import InputError
 _SIDE_FILES = ("_physical_region", "_facet_region")
 # Unmarked entities hold the largest unsigned value.
 _UNMARKED = 2**32 - 1
+_WRAPPERS = ("dolfin", "domains", "data", "mesh_function", "meshfunction", "value", "entity")
 
 
 @dataclass
@@ -36,23 +37,30 @@ class _Document:
         self.sizes: dict[str, int] = {}
         self.points, self.cells = array("d"), array("q")
         self.markers: list[_Markers] = []
+        self.unknown: set[str] = set()
         parser = expat.ParserCreate()
         parser.StartElementHandler = self._element
         try:
-            parser.Parse(xml_text(path), True)
+            parser.Parse(xml_text(read_bytes(path)), True)
         except (KeyError, ValueError, IndexError, expat.ExpatError) as error:
             raise InputError(
-                f"line {parser.CurrentLineNumber} of {path.name} is damaged ({error}); "
+                f"line {parser.CurrentLineNumber} of {path.name} cannot be read ({error}); "
                 "copy or export the file again"
             ) from None
 
     def _element(self, tag: str, given: dict[str, str]) -> None:
         if tag == "vertex":
             self.points.extend(float(given[key]) for key in ("index", *"xyz"[: self.gdim]))
-        elif tag == self.shape:
+        elif "v0" in given:
+            # Converters misname these records, and DOLFIN goes by `celltype`.
+            corners = corner_count(self.shape)
+            if f"v{corners - 1}" not in given or f"v{corners}" in given:
+                raise ValueError(f"celltype says {self.shape}, which has {corners} vertices")
             self.cells.append(int(given["index"]))
-            self.cells.extend(int(given[f"v{i}"]) for i in range(corner_count(tag)))
+            self.cells.extend(int(given[f"v{i}"]) for i in range(corners))
         elif tag == "mesh":
+            if self.shape:
+                raise InputError("it holds several meshes; put each in a file of its own")
             self.shape, self.gdim = given["celltype"], int(given["dim"])
         elif tag in ("vertices", "cells"):
             self.sizes[tag] = int(given["size"])
@@ -64,6 +72,8 @@ class _Document:
             index, local, *_ = *(int(given[key]) for key in keys), 0
             value = int(given["value"])
             self.markers[-1].rows.extend([index, local, value if value < _UNMARKED else -1])
+        elif tag not in _WRAPPERS:
+            self.unknown.add(tag)
 
 
 def read(path: Path) -> Contents:
@@ -73,11 +83,18 @@ def read(path: Path) -> Contents:
     shape, corners = document.shape, corner_count(document.shape)
     points = np.array(document.points).reshape(-1, 1 + document.gdim)
     cells = np.array(document.cells).reshape(-1, 1 + corners)
-    if document.sizes != {"vertices": len(points), "cells": len(cells)}:
-        raise InputError("its vertices or cells are not as many as `size` says; export it again")
     points, cells = points[np.argsort(points[:, 0])], cells[np.argsort(cells[:, 0])]
     contents = Contents(points[:, 1:])
-    nodes = Numbering(points[:, 0].astype(np.int64), "vertex").indices(cells[:, 1:])
+    vertices = Numbering(points[:, 0].astype(np.int64), "vertex", contents.points)
+    stated = document.sizes
+    if stated.get("vertices") not in (len(points), len(vertices)) or stated["cells"] != len(cells):
+        raise damaged("its vertices or cells are not as many as `size` says")
+    nodes = vertices.indices(cells[:, 1:])
+    if any(tag.startswith("higher_order") for tag in document.unknown):
+        contents.warnings.append("its curved geometry is left out; export the mesh as XDMF")
+    elif document.unknown:
+        tags = ", ".join(f"<{tag}>" for tag in sorted(document.unknown))
+        contents.notices.append(f"its {tags} are left out, with any markers in them")
     contents.add(Layout(shape, 1, tuple(range(corners))), nodes, cells[:, 0])
     markers = document.markers
     stem = path.name[: path.name.lower().rfind(".xml")]
@@ -86,13 +103,20 @@ def read(path: Path) -> Contents:
             markers += _Document(beside).markers
             contents.notices.append(f"markers are read from {beside.name} as well")
     for each in markers:
-        if each.rows:
-            _add_markers(contents, shape, nodes, Numbering(cells[:, 0], "cell"), each)
+        if each.dim < 0:
+            contents.notices.append("markers whose values are not whole numbers are left out")
+        elif each.rows:
+            _add_markers(contents, shape, nodes, vertices, Numbering(cells[:, 0], "cell"), each)
     return contents
 
 
 def _add_markers(
-    contents: Contents, shape: str, nodes: NDArray, cells: Numbering, markers: _Markers
+    contents: Contents,
+    shape: str,
+    nodes: NDArray,
+    vertices: Numbering,
+    cells: Numbering,
+    markers: _Markers,
 ) -> None:
     index, local, tags = np.array(markers.rows).reshape(-1, 3).T
     if markers.dim == DIMENSIONS[shape]:
@@ -107,7 +131,7 @@ def _add_markers(
     if markers.by_cell:
         marked = entities[cells.indices(index), local]
     elif markers.dim == 0:
-        marked = index[:, None]
+        marked = vertices.indices(index)[:, None]
     else:
         marked = _numbered_entities(entities, tags, index)
         contents.warnings.append(

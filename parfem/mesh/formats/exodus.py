@@ -11,6 +11,7 @@ from parfem.mesh.formats.contents import Block, Contents, Group, joined
 from parfem.mesh.formats.decoding import decode_name, whole
 from parfem.mesh.formats.layouts import PATRAN_MIDDLES, Layout, layout_of_size
 from parfem.mesh.formats.netcdf import open_netcdf
+from parfem.mesh.formats.partitions import EXODUS_CURE, partition_error
 from parfem.parallel.errors import InputError
 
 _SHAPES = {
@@ -41,6 +42,13 @@ _SIDES = {
     "prism": "0143 1254 0352 021 345",
     "pyramid": "014 124 234 304 0321",
 }
+_UNREAD = {
+    "ed": "edge blocks",
+    "es": "edge sets",
+    "fa": "face blocks",
+    "fs": "face sets",
+    "els": "element sets",
+}
 
 
 def read(path: Path) -> Contents:
@@ -49,12 +57,17 @@ def read(path: Path) -> Contents:
         if not axes and "coord" not in file:
             raise InputError("it holds no coordinates; export the mesh as Exodus II")
         coordinates = [file[name][()] for name in axes] if axes else file["coord"][()]
-        contents = Contents(np.array(coordinates, dtype=float).T)
+        contents = Contents(np.array(coordinates, dtype=float).T, has_beams=True)
         shells = _read_blocks(file, contents)
+        total = file["num_elems_global"].shape[0] if "num_elems_global" in file else 0
+        if total > contents.element_count:
+            raise partition_error(f"{contents.element_count} of {total} elements", EXODUS_CURE)
         _read_side_sets(file, contents, shells)
         for index, name, number in _sets(file, "ns"):
             nodes = _indices(file, f"node_ns{index}")
             contents.groups.append(Group(name, number, nodes, of_nodes=True))
+        if unread := [what for kind, what in _UNREAD.items() if f"{kind}_prop1" in file]:
+            contents.notices.append(f"its {' and '.join(unread)} are left out")
     return contents
 
 
@@ -78,6 +91,8 @@ def _read_blocks(file: Any, contents: Contents) -> set[int]:
     for index, name, number in _sets(file, "eb"):
         nodes = _indices(file, f"connect{index}")
         if not nodes.size:
+            if f"facconn{index}" in file:
+                raise InputError(f"block {number} has polyhedra; export standard elements")
             continue
         written = file[f"connect{index}"].attrs["elem_type"]
         element = (written if isinstance(written, str) else decode_name(bytes(written))).upper()
@@ -93,7 +108,8 @@ def _layout(element: str, size: int) -> Layout:
     shape = next((shape for shape, starts in _SHAPES.items() if element.startswith(starts)), None)
     if element.startswith("SHELL"):
         shape = _SHELLS.get(size, "quadrilateral")
-    if shape:
+    # Springs and masses go by many names.
+    if shape := shape or {1: "point", 2: "interval"}.get(size):
         kept = _WITHOUT_BUBBLES.get(shape, {}).get(size, size)
         if kind := layout_of_size(shape, kept, PATRAN_MIDDLES):
             return kind

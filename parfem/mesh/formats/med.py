@@ -11,6 +11,7 @@ from parfem.mesh.formats.contents import Contents, Group, by_value, joined
 from parfem.mesh.formats.decoding import decode_name, whole
 from parfem.mesh.formats.hdf5 import open_hdf5
 from parfem.mesh.formats.layouts import VTK_MIDDLES, layout_of_size
+from parfem.mesh.formats.partitions import partition_error
 from parfem.parallel.errors import InputError
 
 _ELEMENTS = {
@@ -27,6 +28,8 @@ _MIDDLES = VTK_MIDDLES | {
     "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 0123 0154 1265 2376 3047 4567 01234567"
 }
 _NAME_LENGTH = 80
+_CURVILINEAR = (1, 2)
+_UNREAD = {"MAI/MED_BALL": "balls", "FAC": "descending faces", "ARE": "descending edges"}
 
 
 def read(path: Path) -> Contents:
@@ -35,13 +38,22 @@ def read(path: Path) -> Contents:
         if len(names) != 1:
             raise InputError(f"it holds {len(names)} meshes {names}; export just one to a file")
         mesh = file["ENS_MAA"][names[0]]
+        if len(mesh.get("JNT", ())) or len(file.get(f"JNT/{names[0]}", ())):
+            raise partition_error("it has joints", "name the file that they were split from")
+        if mesh.attrs.get("REP", 0) in _CURVILINEAR:
+            raise InputError("its coordinates are cylindrical or spherical; export Cartesian ones")
         families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{names[0]}", {})
         step = mesh if "NOE" in mesh else mesh[min(mesh)]
         if "MAI" not in step:
             raise InputError("it holds no cells; export an unstructured mesh")
         coordinates = step["NOE/COO"]
         contents = Contents(coordinates[()].reshape(-1, int(coordinates.attrs["NBR"])).T)
-        tags = [_add_elements(contents, name, group) for name, group in step["MAI"].items()]
+        contents.has_beams = True
+        elements = {name: group for name, group in step["MAI"].items() if name != "MED_BALL"}
+        tags = [_add_elements(contents, name, group) for name, group in elements.items()]
+        for place, what in _UNREAD.items():
+            if len(step.get(place, ())):
+                contents.notices.append(f"its {what} are left out")
         _add_groups(contents, families.get("ELEME", {}), joined(tags), of_nodes=False)
         if "FAM" in step["NOE"]:
             _add_groups(contents, families.get("NOEUD", {}), step["NOE/FAM"][()], of_nodes=True)
@@ -57,6 +69,8 @@ def _add_elements(contents: Contents, name: str, group: Any) -> NDArray[np.int64
             f"element type {name} is not supported; export linear or quadratic elements, "
             "without polygons or polyhedra"
         )
+    if "NOD" not in group:
+        raise InputError(f"its {name} are given by their sides; export nodal connectivity")
     count = int(group["NOD"].attrs["NBR"])
     nodes = whole(group["NOD"][()]).reshape(-1, count).T[:, : kind.size] - 1
     contents.add(kind, nodes, group["NUM"][()] if "NUM" in group else None)

@@ -20,7 +20,7 @@ from parfem.parallel.errors import InputError
 
 # The shape of each element card, and the most nodes that it can have.
 _ELEMENTS = {
-    **dict.fromkeys(["CBAR", "CBEAM", "CROD", "CTUBE"], ("interval", 2)),
+    **dict.fromkeys(["CBAR", "CBEAM", "CROD", "CTUBE", "CONROD"], ("interval", 2)),
     **dict.fromkeys(["CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3", "CTRAX3"], ("triangle", 3)),
     **dict.fromkeys(["CTRIA6", "CPLSTN6", "CPLSTS6", "CTRAX6", "CTRIAX"], ("triangle", 6)),
     **dict.fromkeys(
@@ -33,7 +33,22 @@ _ELEMENTS = {
     "CPENTA": ("prism", 15),
     "CHEXA": ("hexahedron", 20),
 }
-_UNREAD_ELEMENTS = ("CTRIA", "CQUAD", "CHEX", "CIHEX", "CTET", "CPENT", "CWEDGE", "CONROD", "=")
+# These define, move or copy nodes and elements in ways that are not supported.
+_REFUSED = (
+    *("CTRIA", "CQUAD", "CHEX", "CIHEX", "CTET", "CPENT", "CWEDGE", "CPYR", "CGEN", "=", "GRID "),
+    *("GRIDG", "EGRID", "SELOC", "SEMPLN", "RELOC"),
+)
+# Springs, dampers, masses, joints, surface loads and curved beams make no cells.
+_DISCRETE = (
+    *("CELAS", "CBUSH", "CDAMP", "CVISC", "CGAP", "CMASS", "CONM", "CWELD", "CFAST", "CSEAM"),
+    *("CHBDY", "CAERO", "CJOINT", "CSPR", "GENEL", "RBE", "RBAR", "RROD", "RSPLINE", "RJOINT"),
+    *("CBEND", "CBEAM3"),
+)
+# The names of all other elements begin with C too, unlike most cards but these.
+_NO_ELEMENTS = (
+    *("CORD", "CEND", "CONV", "CREEP", "CLOAD", "CSET", "CSUP", "CYAX", "CYJOIN", "CYSYM"),
+    *("CYSUP", "CONTACT", "CONTRLT", "CONCTL", "CAMPBLL", "COHESIV", "CMSMETH", "CNTNLSUB"),
+)
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+])")
 
 Card = tuple[str, list[str], str]  # name, fields, and where it begins
@@ -45,7 +60,7 @@ def read(path: Path) -> Contents:
         if name == "ENDDATA":
             break
         try:
-            deck.add(name, fields + [""] * 12)
+            deck.add(name, fields + [""] * 12, where)
         except (ValueError, OverflowError) as error:
             raise InputError(f"{where}: {name} cannot be read ({error}); correct it") from None
     return deck.contents()
@@ -56,7 +71,8 @@ def _cards(path: Path, within: tuple[Path, ...]) -> Iterator[Card]:
     bulk = re.search(rb"^[ \t]*BEGIN[ \t]+BULK.*", data, re.MULTILINE | re.IGNORECASE)
     start = bulk.end() if bulk else 0
     card: Card | None = None
-    for number, raw in enumerate(data[start:].split(b"\n"), data.count(b"\n", 0, start) + 1):
+    lines = enumerate(data[start:].split(b"\n"), data.count(b"\n", 0, start) + 1)
+    for number, raw in lines:
         line = raw.decode("latin-1").split("$")[0].rstrip()
         if not line:
             continue
@@ -70,7 +86,9 @@ def _cards(path: Path, within: tuple[Path, ...]) -> Iterator[Card]:
         if line.lstrip()[:7].upper() == "INCLUDE":
             chain = (*within, path)
             named = decode_name(line.lstrip()[7:].encode("latin-1"))
-            yield from _cards(included_file(path, named, chain, card[2]), chain)
+            while named.count("'") == 1 and (more := next(lines, None)):
+                named += decode_name(more[1])  # a long name goes on until its closing quote
+            yield from _cards(included_file(named, chain, card[2], main_wins=False), chain)
             card = None
     if card:
         yield card
@@ -98,15 +116,19 @@ class _Deck:
     def __init__(self) -> None:
         self.grids, self.coordinates = array("q"), array("d")
         self.default_system = 0
+        self.notices: dict[str, str] = {}  # one for each name of a card
+        self.warnings: dict[str, str] = {}
         self.systems: dict[int, tuple[str, int, NDArray]] = {}
         self.elements: dict[Layout, array] = defaultdict(lambda: array("q"))
 
-    def add(self, name: str, fields: list[str]) -> None:
+    def add(self, name: str, fields: list[str], where: str) -> None:
         if name == "GRID":
             self.grids.extend([int(fields[0]), int(fields[1] or -1)])
             self.coordinates.extend(map(_real, fields[2:5]))
         elif name in _ELEMENTS:
             shape, most = _ELEMENTS[name]
+            if name == "CONROD":
+                fields = [fields[0], "0", *fields[1:]]  # it has no property
             nodes = [int(field or 0) for field in fields[2 : 2 + most]]
             while nodes and not nodes[-1]:
                 nodes.pop()
@@ -119,15 +141,27 @@ class _Deck:
             self.systems[int(fields[0])] = name[-1], int(fields[1] or 0), points
         elif name == "GRDSET":
             self.default_system = int(fields[1] or 0)
-        elif name.startswith((*_UNREAD_ELEMENTS, "GRID ")):
+        elif name.startswith(_REFUSED):
             raise ValueError("no such card is supported")
+        elif name.startswith(_DISCRETE):
+            self.notices.setdefault(name, f"{where}: elements of type {name} are left out")
+        elif name.startswith("BEGIN"):
+            self.warnings.setdefault(
+                name, f"{where}: another section begins, whose cards are read as part of one model"
+            )
+        elif name.startswith("C") and name.isalnum() and not name.startswith(_NO_ELEMENTS):
+            self.warnings.setdefault(
+                name, f"{where}: {name} is unknown; if it is an element, the mesh lacks it"
+            )
 
     def contents(self) -> Contents:
         numbers, systems = np.array(self.grids, dtype=np.int64).reshape(-1, 2).T
         points = np.array(self.coordinates).reshape(-1, 3)
         for system, places in by_value(np.where(systems < 0, self.default_system, systems)):
             points[places] = self._to_basic(points[places], system, ())
-        contents, grids, properties = Contents(points), Numbering(numbers, "GRID"), []
+        notices, warnings = list(self.notices.values()), list(self.warnings.values())
+        contents = Contents(points, notices=notices, warnings=warnings, has_beams=True)
+        grids, properties = Numbering(numbers, "GRID", points), []
         for kind, values in self.elements.items():
             rows = np.array(values).reshape(-1, 2 + kind.size)
             contents.add(kind, grids.indices(rows[:, 2:]), rows[:, 0])

@@ -21,7 +21,10 @@ _TYPES = dict(enumerate(["i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "
 
 @contextmanager
 def open_netcdf(path: Path) -> Iterator[Any]:
-    """A mapping of variables by name. Each gives its values by `[()]` and has `attrs`."""
+    """A mapping of variables by name. Each gives its values by `[()]` and has `attrs`.
+
+    Dimensions are among them, as in version 4, with their length as their `shape`.
+    """
     with path.open("rb") as file:
         classic = file.read(3) == b"CDF"
     if classic:
@@ -35,6 +38,10 @@ def open_netcdf(path: Path) -> Iterator[Any]:
 class _Variable:
     values: NDArray
     attrs: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
 
     def __getitem__(self, index: Any) -> NDArray:
         return np.array(self.values[index])
@@ -50,9 +57,10 @@ class _Header:
     def variables(self) -> dict[str, _Variable]:
         """Those of fixed size. The others hold results, one record for each time."""
         self._count()
-        lengths = [(self._name(), self._count())[1] for _ in self._list()]
+        dimensions = [(self._name(), self._count()) for _ in self._list()]
+        lengths = [length for _, length in dimensions]
         self._attributes()
-        found = {}
+        found = {name: _Variable(np.broadcast_to(0, size), {}) for name, size in dimensions}
         for _ in self._list():
             name = self._name()
             shape = [lengths[self._count()] for _ in range(self._count())]

@@ -40,7 +40,8 @@ def collect_cells(contents: Contents) -> tuple[list[Cells], NDArray[np.int64]]:
     """The elements of the highest dimension, and which cell each element is, or -1."""
     tdim = contents.tdim
     if tdim == 0:
-        raise InputError("it holds no cells; mesh the model before exporting it")
+        hint = "".join(f" ({remark})" for remark in [*contents.notices, *contents.warnings][:1])
+        raise InputError(f"it holds no cells{hint}; mesh the model before exporting it")
     blocks = [block for block in contents.blocks if block.layout.dim == tdim]
     orders = {block.layout.order: block.numbers[0] for block in blocks}
     if len(orders) > 1:

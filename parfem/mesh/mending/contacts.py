@@ -60,8 +60,8 @@ def find_contacts(mesh: Mesh, pieces: NDArray) -> Contacts:
     found = [np.zeros((2, 0), dtype=np.int64)]
     for facets, near in PointTree(probes.points).within(boxes):
         slack = np.minimum(skin.slack[facets], probes.slack[near])
-        apart = probes.corners[near, :, None] - skin.corners[facets, None]
-        foreign = (length(apart.T) > slack).all(axis=0).any(axis=0)
+        own, theirs = skin.corners[facets].T.copy(), probes.corners[near].T.copy()
+        foreign = (length(own[:, :, None] - theirs[:, None]) > slack).all(axis=0).any(axis=0)
         facets, near, slack = facets[foreign], near[foreign], slack[foreign]
         found.append(np.stack([facets, near])[:, skin.gaps(facets, probes.points[near]) <= slack])
     facets, near = np.concatenate(found, axis=1)
@@ -97,11 +97,11 @@ class _Skin:
         self.slack = np.minimum(slack[owned], _OF_FACET * sizes)
 
     def probes(self) -> _Probes:
-        """The middles show faces that are cut along different diagonals, and only those."""
+        """The middles of triangles show faces that are cut along different diagonals."""
         count, gdim = self.corners.shape[1:]
         numbers, first = np.unique(self._corner_numbers, return_index=True)
         points = self.corners.reshape(-1, gdim)[first]
-        facets = np.arange(len(self.nodes) if count > 2 else 0)
+        facets = np.arange(len(self.nodes) if self._shape == "triangle" else 0)
         middles = shape_functions(self._shape, self._order, self._middle)[0, 0] @ self.nodes[facets]
         return _Probes(
             points=np.concatenate([points, middles]),

@@ -53,6 +53,8 @@ class Labelling:
         for dim in reversed(range(tdim)):
             if dim == tdim - 1 or self._holding(dim):
                 self._label_entities(dim)
+        for dim in range(1, tdim):
+            self._mention_strays(dim)
         self.parts = tuple(draft.part() for draft in self._drafts.values())
 
     def _draft(self, kind: Kind, group: Group) -> _Draft:
@@ -86,9 +88,14 @@ class Labelling:
         for cells, found in zip(self._cells, self.labels, strict=True):
             found[self._tdim] = labels[cells.start : cells.start + len(cells.nodes), None]
 
-    def _label_entities(self, dim: int) -> None:
-        drafts = self._holding(dim)
-        named = [np.concatenate(draft.members[dim]) for draft in drafts]
+    def _match(
+        self, dim: int, named: list[NDArray]
+    ) -> tuple[list[NDArray], list[NDArray], NDArray]:
+        """Number the named entities, and those of cells that may be among them.
+
+        Give which of [cell][entity] those are, the numbers for each shape and then for each of
+        `named`, and whether a cell has the entity of each number.
+        """
         touched = np.zeros(len(self._contents.points), dtype=bool)
         for rows in named:
             touched[rows] = True
@@ -96,16 +103,51 @@ class Labelling:
         present = [c.entity_sets(dim, mask) for c, mask in zip(self._cells, chosen, strict=True)]
         numbers, first = number_rows(np.concatenate(present + named))
         each = np.split(numbers, np.cumsum([len(rows) for rows in present + named])[:-1])
-        exists = first < sum(map(len, present))
-        members = each[len(present) :]
+        return chosen, each, first < sum(map(len, present))
+
+    def _are_beams(self, dim: int) -> bool:
+        return self._contents.has_beams and dim <= 1
+
+    def _mention_strays(self, dim: int) -> None:
+        """Tell of the elements beside the cells that no warning of a group has covered."""
+        contents = self._contents
+        untold = np.ones(contents.element_count, dtype=bool)
+        if not self._are_beams(dim):
+            untold[joined([group.members for group in contents.groups if not group.of_nodes])] = (
+                False
+            )
+        rows = [
+            corner_sets(block.nodes[own, : block.layout.corners], dim)
+            for block in contents.blocks
+            if block.layout.dim == dim
+            and (own := untold[block.start : block.start + len(block.nodes)]).any()
+        ]
+        if rows:
+            _, each, exists = self._match(dim, [np.concatenate(rows)])
+            if count := np.count_nonzero(~exists[each[-1]]):
+                what, side = ("beams or lines", "edge") if dim == 1 else ("shells or faces", "face")
+                contents.notices.append(
+                    f"{count} {what} are no {side} of any cell and are left out"
+                )
+
+    def _label_entities(self, dim: int) -> None:
+        drafts = self._holding(dim)
+        chosen, each, exists = self._match(dim, [np.concatenate(d.members[dim]) for d in drafts])
+        members = each[len(chosen) :]
         for draft, entities in zip(drafts, members, strict=True):
             if stray := np.count_nonzero(~exists[entities]):
-                self._contents.warnings.append(
+                told = (
                     f"{stray} of the {len(entities)} elements of {draft.kind} "
                     f"{draft.part().name!r} are no {('corner', 'edge', 'face')[dim]} of any cell "
-                    "and are left out; embed them in the domain in the mesher"
+                    "and are left out"
                 )
-        labels = self._combine(len(first), drafts, [found[exists[found]] for found in members])
+                if not self._are_beams(dim):
+                    self._contents.warnings.append(
+                        f"{told}; embed them in the domain in the mesher"
+                    )
+                elif dim == 0:
+                    self._contents.notices.append(told)
+        labels = self._combine(len(exists), drafts, [found[exists[found]] for found in members])
         for index, mask in enumerate(chosen):
             self.labels[index][dim] = np.zeros(mask.shape, dtype=np.int32)
             self.labels[index][dim][mask] = labels[each[index]]

@@ -97,7 +97,7 @@ def test_abaqus_local_systems_blank_fields_and_quadratic_trusses(tmp_path):
         ("*INCLUDE, INPUT=b.inp", r"b\.inp is missing"),
         ("*ELSET, ELSET=A\nB", "uses 'B'"),
         ("*SURFACE, NAME=A\n1, S4", "element 1, a triangle, has no such side"),
-        ("*ELEMENT, TYPE=U1\n5, 1, 2", "type U1 is not supported"),
+        ("*ELEMENT, TYPE=U1\n5, 1, 2, 4", "type U1 is not supported"),
         ("** note\n5, 1, 2, x", "line 14: 'x' is not a whole number"),
     ],
 )
@@ -235,7 +235,7 @@ def test_vtk_files_as_recent_versions_write_them(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("types", "pieces", "message"), [("5 11", 1, "not supported"), ("5 12", 2, "several pieces")]
+    ("types", "pieces", "message"), [("5 42", 1, "not supported"), ("5 12", 2, "several pieces")]
 )
 def test_what_meshio_would_read_in_part_is_refused(tmp_path, types, pieces, message):
     array = '<DataArray type="Int64" format="ascii" Name='

@@ -1,37 +1,27 @@
-"""The keyword cards of an Abaqus or CalculiX input file, and its element types."""
+"""The keyword cards of an Abaqus or CalculiX input file."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from parfem.mesh.formats.abaqus import keywords
 from parfem.mesh.formats.decoding import decode_name, included_file, parse_numbers, read_lines
-from parfem.mesh.formats.layouts import VTK_MIDDLES, Layout, layout_of_size
 from parfem.parallel.errors import InputError
 
-_STARRED = re.compile(rb"\n[ \t]*\*(\*.*|.*(?:(?<=,)[ \t]*\n[ \t]*[A-Za-z][^\n,]*=.*)*)")
+# After a comma, a keyword's line goes on with a parameter that has a value, or with a flag.
+_CONTINUED = rb"(?<=,)[ \t]*\n[ \t]*(?:[a-z][^\n,]*=|(?:generate|internal|unsorted)(?= *[,\n])).*"
+_STARRED = re.compile(rb"\n[ \t]*\*(\*.*|.*(?:%s)*)" % _CONTINUED, re.IGNORECASE)
+FLATTEN = "is not supported; write the input file from Abaqus/CAE, which lists every node"
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
-_READ_FROM_INPUT = ("INCLUDE", "NODE", "ELEMENT", "NSET", "ELSET")
-
-_SOLID = re.compile(r"(?:(?:D?C|DCC|AC|EMC|EC|FC|F|Q|COH|GK)3D|SC|CSS)(\d+)")
-_PLANE = re.compile(r"(?:CPS|CPEG?|CG?AX|(?:DCC?|AC|COH|EMC|WARPF?)(?:2D|AX))(\d)")
-_SHELL = re.compile(r"(?:D?S|STRI|(?:M|R|SFM)3D)(\d)")
-_LINE = re.compile(r"(?:T[23]D|DCC?1D|AC1D|R2D|RB[23]D|RAX)(\d)")
-_BEAM = re.compile(r"(?:(?:B|PIPE)[23]|D?SAX|MG?AX)(\d)")
-_SOLIDS = {"tetrahedron": (4, 10), "pyramid": (5, 13), "prism": (6, 15), "hexahedron": (8, 20, 27)}
-_MIDDLES = VTK_MIDDLES | {
-    "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37 01234567 0123 4567 0154 1265 2376 3047"
-}
-_FACES = {"triangle": (3, 6), "quadrilateral": (4, 8, 9)}
-# These join or load nodes and fill no space.
-DISCRETE = ("SPRING", "DASHPOT", "MASS", "ROTARYI", "CONN", "DCOUP", "GAP", "HEATCAP", "JOINT")
 
 
 @dataclass
 class Card:
-    keyword: str  # in capitals, without spaces, as are the keys of `options`
+    keyword: str  # in full and in capitals, without spaces, as are the keys of `options`
     options: dict[str, str]
     where: str
     data: list[tuple[bytes, int, str]] = field(default_factory=list)  # text, first line, file
@@ -43,6 +33,24 @@ class Card:
         if not self.options.get(option):
             raise self.error(f"needs {option}=")
         return self.options[option]
+
+    def choice(self, option: str, *values: str) -> str:
+        """An option's value, spelled out if it begins one of `values`. The first is the default."""
+        given = _plain(self.options.get(option, values[0]))
+        found = keywords.completions(given, values)
+        return found[0] if len(found) == 1 else given
+
+    def entries_by_line(self) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+        """For each line with entries, how many it has and whether a comma ends it."""
+        text = np.frombuffer(b"\n".join([b"", *(t for t, *_ in self.data), b""]), dtype=np.uint8)
+        filled = (text > ord(" ")) & (text != ord(","))
+        breaks, commas = np.flatnonzero(text == ord("\n")), np.flatnonzero(text == ord(","))
+        ends = np.flatnonzero(filled[:-1] & ~filled[1:])
+        before = np.searchsorted(ends, breaks)
+        lines = np.flatnonzero(np.diff(before)) + 1
+        last, line_ends = ends[before[lines] - 1], breaks[lines]
+        open_ended = np.searchsorted(commas, line_ends) > np.searchsorted(commas, last)
+        return before[lines] - before[lines - 1], open_ended
 
     def numbers(self, kind: type) -> NDArray:
         found = [parse_numbers(b"", kind)]
@@ -67,6 +75,8 @@ class Card:
             rows = values.reshape(len(lines), -1)[:, :width]
             return np.pad(rows, [(0, 0), (0, width - rows.shape[1])])
         padded = [(line.split(b",") + [b""] * width)[:width] for line in lines]
+        if any(len(entry.split()) > 1 for row in padded for entry in row):
+            raise self.error("has numbers with only blanks between them; put commas there")
         reals = [[float(f.lower().replace(b"d", b"e").strip() or 0) for f in row] for row in padded]
         return np.array(reals).reshape(-1, width)
 
@@ -75,50 +85,70 @@ def _fields(line: str) -> list[str]:
     return [field.strip().replace('"', "") for field in _FIELD.findall(line) if field.strip()]
 
 
-def read_cards(path: Path) -> list[Card]:
+class Deck:
     """The cards in order, with included files in place and without comments."""
-    cards = [Card("", {}, "line 1")]
-    _scan(path, (), cards)
-    return cards
 
+    def __init__(self, path: Path) -> None:
+        self.cards = [Card("", {}, "line 1")]
+        self.warnings: dict[str, str] = {}  # one for each cause
+        self._in_step = False
+        self._scan((path,))
 
-def _scan(path: Path, within: tuple[Path, ...], cards: list[Card]) -> None:
-    data, file = b"\n" + read_lines(path), f"{path.name}, " if within else ""
-    position, line = 0, 0
-    for starred in _STARRED.finditer(data):
-        cards[-1].data.append((data[position : starred.start()], line, file))
-        line += data.count(b"\n", position, starred.start())
-        where = f"{file}line {line + 1}"
-        position, line = starred.end(), line + starred[0].count(b"\n")
-        if starred[1].startswith(b"*"):
-            continue
-        keyword, *settings = _fields(decode_name(starred[1])) or [""]
-        pairs = [setting.partition("=") for setting in settings]
-        card = Card(_plain(keyword), {_plain(k): value.strip() for k, _, value in pairs}, where)
-        if card.keyword != "INCLUDE":
-            cards.append(card)
-        if card.keyword in _READ_FROM_INPUT and "INPUT" in card.options:
-            chain = (*within, path)
-            _scan(included_file(path, card.options["INPUT"], chain, where), chain, cards)
-    cards[-1].data.append((data[position:], line, file))
+    def _scan(self, chain: tuple[Path, ...]) -> None:
+        """Read the last of the files, each of which includes the next."""
+        data, cards = b"\n" + read_lines(chain[-1]), self.cards
+        file = f"{chain[-1].name}, " if chain[1:] else ""
+        position, line = 0, 0
+        for starred in _STARRED.finditer(data):
+            cards[-1].data.append((data[position : starred.start()], line, file))
+            line += data.count(b"\n", position, starred.start())
+            where = f"{file}line {line + 1}"
+            position, line = starred.end(), line + starred[0].count(b"\n")
+            if starred[1].startswith(b"*"):
+                continue
+            card = self._card(_fields(decode_name(starred[1])) or [""], where)
+            if card.keyword != "INCLUDE":
+                cards.append(card)
+            if card.keyword == "INCLUDE" or "INPUT" in card.options:
+                included = included_file(card.required("INPUT"), chain, where, main_wins=True)
+                self._scan((*chain, included))
+        cards[-1].data.append((data[position:], line, file))
+
+    def _card(self, fields: list[str], where: str) -> Card:
+        """A card whose words are spelled out. Those that are not read keep no options."""
+        word = _plain(fields[0])
+        meanings = keywords.keyword_meanings(word)
+        card = Card(meanings[0] if meanings and len(meanings) == 1 else "", {}, where)
+        # A step cannot change the mesh, and its keywords are many.
+        if word and meanings != [] and not (card.keyword or self._in_step):
+            self._warn(word, f"{where}: it has an unknown *{fields[0]}", meanings or [])
+        if card.keyword in (keywords.STEP, keywords.END_STEP):
+            self._in_step = card.keyword == keywords.STEP
+        elif card.keyword in keywords.GENERATORS:
+            raise card.error(FLATTEN)
+        elif remark := keywords.IGNORED.get(card.keyword):
+            self.warnings.setdefault(remark, f"{where}: *{card.keyword} {remark}")
+        elif card.keyword:
+            for setting in fields[1:]:
+                self._add_option(card, *setting.partition("=")[::2])
+        return card
+
+    def _add_option(self, card: Card, name: str, value: str) -> None:
+        known = keywords.PARAMETERS[card.keyword]
+        found = keywords.completions(_plain(name), known)
+        if len(found) > 1:
+            raise card.error(f"has {name}, which may be {' or '.join(found)}; spell it out")
+        if found:
+            card.options[found[0]] = value.strip()
+        else:
+            self._warn(name, f"{card.where}: *{card.keyword} has an unknown {name.strip()}", known)
+
+    def _warn(self, word: str, unknown: str, known: Collection[str]) -> None:
+        cure = f"write one of {', '.join(known)}" if known else "correct it"
+        self.warnings.setdefault(
+            word, f"{unknown}, which is skipped; if it bears on the mesh or a set, {cure}"
+        )
 
 
 def _plain(word: str) -> str:
     return "".join(word.split()).upper()
-
-
-def element_layout(name: str) -> Layout | None:
-    """The layout of an element type such as C3D10M, if it is one that fills space."""
-    for pattern, shapes in ((_SOLID, _SOLIDS), (_PLANE, _FACES), (_SHELL, _FACES)):
-        if found := pattern.match(name):
-            size = int(found[1])
-            shape = next((shape for shape, sizes in shapes.items() if size in sizes), None)
-            return layout_of_size(shape, size, _MIDDLES) if shape else None
-    if found := _LINE.match(name) or _BEAM.match(name):
-        quadratic = found[1] == ("3" if found.re is _LINE else "2")
-        return layout_of_size("interval", 3 if quadratic else 2)
-    return None
-
-
-def is_shell(name: str) -> bool:
-    return bool(_SHELL.match(name))

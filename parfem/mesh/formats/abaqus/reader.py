@@ -7,23 +7,28 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from parfem.mesh.formats.abaqus.cards import DISCRETE, Card, element_layout, is_shell, read_cards
+from parfem.mesh.formats.abaqus.cards import FLATTEN, Card, Deck
+from parfem.mesh.formats.abaqus.elements import (
+    element_layout,
+    element_rows,
+    fills_no_space,
+    is_shell,
+)
 from parfem.mesh.formats.abaqus.sides import Sides
 from parfem.mesh.formats.contents import Contents, Group, Numbering, joined
 from parfem.mesh.formats.decoding import whole
 from parfem.mesh.formats.frames import axes_through, rotate
 from parfem.parallel.errors import InputError
 
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
-_CONSTRAINTS = ("TIE", "EQUATION", "MPC")
-_FLATTEN = "is not supported; write the input file from Abaqus/CAE, which lists every node"
-
 
 class _Items:
     """The nodes or the elements of one scope, which are indexed from `start` in the mesh."""
 
-    def __init__(self, numbers: NDArray, start: int, what: str) -> None:
-        self.numbers, self.start, self.numbering = numbers, start, Numbering(numbers, what)
+    def __init__(self, numbers: NDArray, start: int, numbering: Numbering) -> None:
+        self.numbers, self.start, self.numbering = numbers, start, numbering
+
+    def indices(self, numbers: NDArray) -> NDArray[np.int64]:
+        return self.start + self.numbering.indices(numbers)
 
 
 @dataclass
@@ -43,7 +48,7 @@ class _Scope:
 
 
 def read(path: Path) -> Contents:
-    return _Model(read_cards(path)).contents
+    return _Model(Deck(path)).contents
 
 
 def _scopes(cards: list[Card]) -> list[_Scope]:
@@ -60,8 +65,6 @@ def _scopes(cards: list[Card]) -> list[_Scope]:
             instances.append(_Scope(card.required("NAME"), target, card))
         elif card.keyword in ("ENDPART", "ENDINSTANCE"):
             target = model.cards
-        elif card.keyword in _GENERATORS:
-            raise card.error(_FLATTEN)
         else:
             target.append(card)
     if target is not model.cards:
@@ -70,12 +73,18 @@ def _scopes(cards: list[Card]) -> list[_Scope]:
 
 
 class _Model:
-    def __init__(self, cards: list[Card]) -> None:
-        scopes = _scopes(cards)
+    def __init__(self, deck: Deck) -> None:
+        scopes = _scopes(deck.cards)
         self._instances = {scope.name.upper(): scope for scope in scopes[:-1]}
-        self.contents = contents = Contents(np.zeros((0, 3)))
+        self.contents = contents = Contents(np.zeros((0, 3)), has_beams=True)
+        contents.warnings += deck.warnings.values()
+        types = (c.options.get("TYPE", "") for c in deck.cards if c.keyword == "ELEMENT")
+        self._tdim = max(
+            (k.dim for k in map(element_layout, map(str.upper, types)) if k), default=0
+        )
         self._shells: set[int] = set()
         self._left_out: list[NDArray] = []
+        self._noticed: set[str] = set()
         for scope in scopes:
             self._add_nodes(scope)
             self._add_elements(scope)
@@ -87,26 +96,21 @@ class _Model:
                 elif card.keyword == "SURFACE":
                     self._add_surface(scope, card)
         self._add_groups(scopes)
-        if constraint := next((card for card in cards if card.keyword in _CONSTRAINTS), None):
-            contents.warnings.append(
-                f"{constraint.where}: *{constraint.keyword} and other constraints are ignored"
-            )
 
     def _add_nodes(self, scope: _Scope) -> None:
-        start = count = len(self.contents.points)
+        start, sets = len(self.contents.points), []
         numbers, points, origin, axes = [], [np.zeros((0, 3))], np.zeros(3), np.eye(3)
         for card in scope.cards:
             if card.keyword == "SYSTEM":
                 origin, axes = _system(card)
             elif card.keyword == "NODE":
-                if card.options.get("SYSTEM", "R").upper() != "R":
-                    raise card.error(f"with SYSTEM={card.options['SYSTEM']} {_FLATTEN}")
+                if card.choice("SYSTEM", "RECTANGULAR") != "RECTANGULAR":
+                    raise card.error(f"with SYSTEM={card.options['SYSTEM']} {FLATTEN}")
                 rows = card.table(4)
                 numbers.append(whole(rows[:, 0]))
                 points.append(origin + rows[:, 1:] @ axes)
-                if name := card.options.get("NSET"):
-                    scope.extend("NSET", name, count + np.arange(len(rows)))
-                count += len(rows)
+                if "NSET" in card.options:
+                    sets.append((card.required("NSET"), numbers[-1]))
         placed = np.concatenate(points)
         if scope.placement:
             moves = scope.placement.table(7)
@@ -115,32 +119,43 @@ class _Model:
             if len(moves) > 1:
                 placed = rotate(placed, moves[1, :3], moves[1, 3:6], moves[1, 6])
         self.contents.points = np.concatenate([self.contents.points, placed])
-        scope.items["NSET"] = _Items(joined(numbers), start, "node")
+        listed = joined(numbers)
+        nodes = scope.items["NSET"] = _Items(listed, start, Numbering(listed, "node", placed))
+        for name, members in sets:
+            scope.extend("NSET", name, nodes.indices(members))
 
     def _add_elements(self, scope: _Scope) -> None:
-        start, numbers, nodes = self.contents.element_count, [], scope.items["NSET"]
+        start, numbers = self.contents.element_count, []
         for card in (card for card in scope.cards if card.keyword == "ELEMENT"):
             name, added = card.required("TYPE").upper(), joined([])
-            if name.startswith(DISCRETE):
-                self._left_out.append(np.array([int(row[0]) for row in card.rows()], dtype=int))
-                self.contents.notices.append(f"{card.where}: elements of type {name} are left out")
-            elif kind := element_layout(name):
-                values = card.numbers(int)
-                if len(values) % (1 + kind.size):
-                    raise card.error(f"needs a number and {kind.size} nodes for each {name}")
-                rows = values.reshape(-1, 1 + kind.size)
+            if "OFFSET" in card.options:
+                raise card.error(f"with OFFSET {FLATTEN}")
+            if kind := element_layout(name):
+                rows, surplus = element_rows(card, kind.size)
+                # A beam may name one more node, which turns its section.
+                if surplus and kind.dim > 1:
+                    self._notice(card, f"entries after the {kind.size} nodes of a {name} are")
                 if is_shell(name) and len(rows):
                     self._shells.add(self.contents.element_count)
-                indices = nodes.start + nodes.numbering.indices(rows[:, 1:])
+                indices = scope.items["NSET"].indices(rows[:, 1:])
                 if (kind.dim, kind.size) == (1, 3):
                     indices = indices[:, [0, 2, 1]]  # the middle node is listed in the middle
                 added = self.contents.add(kind, indices, rows[:, 0])
                 numbers.append(rows[:, 0])
+            elif fills_no_space(name, card, self._tdim):
+                self._left_out.append(np.array([int(row[0]) for row in card.rows()], dtype=int))
+                self._notice(card, f"elements of type {name} are")
             else:
                 raise card.error(f"type {name} is not supported; use continuum elements")
             if "ELSET" in card.options:
                 scope.extend("ELSET", card.required("ELSET"), added)
-        scope.items["ELSET"] = _Items(joined(numbers), start, "element")
+        listed = joined(numbers)
+        scope.items["ELSET"] = _Items(listed, start, Numbering(listed, "element"))
+
+    def _notice(self, card: Card, subject: str) -> None:
+        if subject not in self._noticed:
+            self._noticed.add(subject)
+            self.contents.notices.append(f"{card.where}: {subject} left out")
 
     def _add_set(self, scope: _Scope, card: Card) -> None:
         kind, source = card.keyword, scope
@@ -148,19 +163,24 @@ class _Model:
             if instance.upper() not in self._instances:
                 raise card.error(f"names the instance {instance!r}, which is not defined")
             source = self._instances[instance.upper()]
-        items = source.items[kind]
+        items, words = source.items[kind], [word for row in card.rows() for word in row]
         if "GENERATE" in card.options:
             chosen = np.zeros(len(items.numbers), dtype=bool)
             for first, last, step in whole(card.table(3)).tolist():
+                if (last := last or first) < first or step < 0:
+                    raise card.error(
+                        f"cannot count from {first} to {last}; write first, last, step"
+                    )
                 in_step = (items.numbers - first) % (step or 1) == 0
                 chosen |= (first <= items.numbers) & (items.numbers <= last) & in_step
-            members = items.start + np.flatnonzero(chosen)
+            members = items.indices(items.numbers[chosen])
         elif kind == "NSET" and "ELSET" in card.options:
-            elements = self._members(source, "ELSET", [card.options["ELSET"]], card)
+            elements = self._members(source, "ELSET", [card.required("ELSET")], card)
             held = self.contents.by_block(elements)
-            members = joined([b.nodes[elements[places] - b.start].ravel() for b, places in held])
+            nodes = [b.nodes[elements[places] - b.start].ravel() for b, places in held]
+            members = joined([*nodes, self._members(source, kind, words, card)])
         else:
-            members = self._members(source, kind, [w for row in card.rows() for w in row], card)
+            members = self._members(source, kind, words, card)
         scope.extend(kind, card.required(kind), members)
 
     def _members(self, scope: _Scope, kind: str, words: list[str], card: Card) -> NDArray:
@@ -180,7 +200,9 @@ class _Model:
             items = self._instances.get(name.upper(), scope).items[kind]
             places = items.numbering.find(np.array(listed))
             found.append(items.start + places[places >= 0])
-            unknown = np.setdiff1d(np.array(listed)[places < 0], joined(self._left_out))
+            unknown = np.unique(np.array(listed)[places < 0])
+            if len(unknown) and kind == "ELSET":
+                unknown = np.setdiff1d(unknown, joined(self._left_out))
             if len(unknown):
                 self.contents.warnings.append(
                     f"{card.where}: *{card.keyword} lists {len(unknown)} numbers that are not "
@@ -190,7 +212,9 @@ class _Model:
 
     def _add_surface(self, scope: _Scope, card: Card) -> None:
         name, rows = card.required("NAME"), card.rows()
-        kind = card.options.get("COMBINE", card.options.get("TYPE", "ELEMENT")).upper()
+        kind = card.choice("TYPE", "ELEMENT", "NODE")
+        if "COMBINE" in card.options:
+            kind = card.choice("COMBINE", "UNION")
         if kind == "NODE":
             nodes = self._members(scope, "NSET", [row[0] for row in rows], card)
             scope.extend("NODE SURFACE", name, nodes)

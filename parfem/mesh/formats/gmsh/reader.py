@@ -1,4 +1,4 @@
-"""Gmsh's formats 2.2, 4.0 and 4.1, text and binary.
+"""A Gmsh mesh, from one file or from a file for each partition.
 
 meshio loses all but an entity's first group, and fails on entities without one and on comments.
 """
@@ -10,184 +10,106 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from parfem.mesh.formats.contents import Contents, Group, Numbering, by_value, joined, like_records
-from parfem.mesh.formats.decoding import decode_name, read_bytes
-from parfem.mesh.formats.gmsh.elements import gmsh_layout
-from parfem.mesh.formats.gmsh.sections import Cursor, sections
+from parfem.mesh.formats.contents import Contents, Group, Numbering, joined
+from parfem.mesh.formats.decoding import read_bytes
+from parfem.mesh.formats.gmsh.file import File, Tag
+from parfem.mesh.formats.partitions import partition_error
 from parfem.parallel.errors import InputError
 
-Tag = tuple[int, int]  # a dimension, and the number of an entity or a physical group in it
-_CURE = "save it from Gmsh in format 4.1 or 2.2"
+# Gmsh writes NAME_1.msh, NAME_2.msh and so on; version 2 wrote NAME.msh_000001.
+_NUMBERED = re.compile(r"(.*_)(\d+)(\D.*|)")
+_CURE = (
+    "keep all its files together and named as Gmsh wrote them, "
+    "or save it without Mesh.PartitionSplitMeshFiles"
+)
 
 
 def read(path: Path) -> Contents:
-    return _Reader(read_bytes(path)).read()
+    named = File(read_bytes(path))
+    paths = _all_partitions(path, named)
+    files = [named if each == path else _partition(each, n) for n, each in enumerate(paths, 1)]
+    if len(files) > 1:
+        _check_complete(files)
+    contents = _assemble(files)
+    if len(paths) > 1:
+        contents.notices.append(
+            f"it is one of {len(paths)} partitions, and all are read: "
+            f"{paths[0].name} to {paths[-1].name}"
+        )
+    elif named.partitions == {1} and not named.partition_count and _has_gaps(files):
+        contents.warnings.append(
+            "all its cells lie in partition 1, so it may be one file of a partitioned mesh; "
+            f"if so, {_CURE}"
+        )
+    return contents
 
 
-class _Reader:
-    def __init__(self, data: bytes) -> None:
-        self.data = data
-        self.spans: dict[str, list[tuple[int, int]]] = defaultdict(list)
-        for name, start, end in sections(data):
-            self.spans[name].append((start, end))
-        for name in ("MeshFormat", "Nodes", "Elements"):
-            if name not in self.spans:
-                raise InputError(f"it has no ${name} section; mesh the model and {_CURE}")
-        header = self._bodies("MeshFormat")[0]
-        version, binary, size = header.split()[:3]
-        self.version = float(version)
-        if not (2 <= self.version < 3 or self.version in (4.0, 4.1)):
-            raise InputError(f"Gmsh's format {version.decode()} is not supported; {_CURE}")
-        self.types = None
-        if int(binary):
-            endian = "<" if b"\n\1\0\0\0" in header else ">"
-            codes = {"i": "i4", "s": f"i{int(size)}", "d": "f8"}
-            self.types = {kind: np.dtype(endian + code) for kind, code in codes.items()}
-        self.members: dict[Tag, list[NDArray]] = defaultdict(list)
+def _all_partitions(path: Path, file: File) -> list[Path]:
+    """The files of the mesh. Format 2 does not say how many there are, but the folder does."""
+    numbered, own = _NUMBERED.fullmatch(path.name), file.partitions
+    if len(own) > 1 or file.partition_count == 1 or not (own or file.partition_count):
+        return [path]
+    if not numbered or own - {int(numbered[2])}:
+        if not file.other_partitions and (file.partition_count or own == {1}):
+            return [path]
+        raise partition_error(f"it holds only number {min(own, default=0)}", _CURE)
+    before, digits, after = numbered.groups()
+    found = (_NUMBERED.fullmatch(beside.name) for beside in path.parent.iterdir())
+    numbers = [int(each[2]) for each in found if each and (each[1], each[3]) == (before, after)]
+    count = file.partition_count or max([2, *numbers])
+    width, paths = len(digits) * digits.startswith("0"), []
+    for number in range(1, count + 1):
+        paths.append(path.with_name(f"{before}{number:0{width}}{after}"))
+        if not paths[-1].is_file():
+            raise partition_error(f"{paths[-1].name} is missing", _CURE)
+    return paths
 
-    def _bodies(self, name: str) -> list[bytes]:
-        return [self.data[start:end] for start, end in self.spans.get(name, [])]
 
-    def _cursors(self, name: str) -> list[Cursor]:
-        spans = self.spans.get(name, [])
-        if not self.types:
-            return [Cursor.of_text(name, self.data, *span) for span in spans]
-        if self.version < 4:
-            spans = [(self.data.index(b"\n", start) + 1, end) for start, end in spans]
-        octets = np.frombuffer(self.data, dtype=np.uint8)
-        return [Cursor(name, octets[start:end], self.types) for start, end in spans]
+def _partition(path: Path, number: int) -> File:
+    try:
+        file = File(read_bytes(path))
+    except InputError as error:
+        raise InputError(f"its partition {path.name}: {error}") from None
+    if file.partitions - {number} or (file.elements and not file.partitions):
+        raise partition_error(f"{path.name} is not its partition {number}", _CURE)
+    return file
 
-    def _count(self, name: str, index: int, cursor: Cursor) -> int:
-        """The count that opens a section of format 2, which is text even in a binary file."""
-        if not self.types:
-            return cursor.take("i", 1)[0]
-        start = self.spans[name][index][0]
-        return int(self.data[start : self.data.index(b"\n", start)])
 
-    def read(self) -> Contents:
-        numbers, points = self._nodes()
-        self.nodes = Numbering(numbers, "node")
-        self.contents = contents = Contents(points, repeats_cells=self.version < 4)
-        physicals = self._entities()
-        for index, cursor in enumerate(self._cursors("Elements")):
-            if self.version < 4:
-                self._listed_elements(self._count("Elements", index, cursor), cursor.rest())
-            else:
-                self._element_blocks(cursor, physicals)
-            cursor.finish()
-        names = self._names()
-        for dim, number in sorted({*names, *self.members}):
-            members = joined(self.members[dim, number])
-            contents.groups.append(Group(names.get((dim, number)), number, members, dim=dim))
-        self._remark(max((dim for dim, _ in (*physicals, *names)), default=0))
-        return contents
+def _check_complete(files: list[File]) -> None:
+    if len({file.partition_count for file in files}) > 1:
+        raise partition_error("the files beside it come from another partitioning", _CURE)
+    mentioned = max(max(file.other_partitions, default=0) for file in files)
+    if not files[0].partition_count and (mentioned > len(files) or _has_gaps(files)):
+        raise partition_error(f"the files after number {len(files)} are missing", _CURE)
 
-    def _remark(self, model_dim: int) -> None:
-        dim = self.contents.tdim
-        if 0 < dim < model_dim:
-            self.contents.warnings.append(
-                f"the model has {model_dim} dimensions but its elements only {dim}; if that is not "
-                f"meant, mesh with -{model_dim} and put the domain in a physical group as well"
-            )
-        if any(body.strip()[:8].strip(b"0\0") for body in self._bodies("Periodic")):
-            self.contents.notices.append("$Periodic is ignored: matching sides are not joined")
 
-    def _names(self) -> dict[Tag, str | None]:
-        names: dict[Tag, str | None] = {}
-        for body in self._bodies("PhysicalNames"):
-            count, *lines = [line for line in body.splitlines() if line.strip()]
-            entries = [re.fullmatch(rb'\s*([0-3])\s+(\d+)\s+"?(.*?)"?\s*', line) for line in lines]
-            if int(count) != len(lines) or not all(entries):
-                raise InputError(
-                    f'$PhysicalNames must have {int(count)} lines like 2 7 "name"; {_CURE}'
-                )
-            names |= {(int(e[1]), int(e[2])): decode_name(e[3]) or None for e in entries if e}
-        return names
+def _has_gaps(files: list[File]) -> bool:
+    """In format 2, Gmsh numbers the nodes of a whole mesh from 1 and without gaps."""
+    numbers = np.unique(joined([file.node_numbers for file in files]))
+    return len(numbers) < numbers.max(initial=0)
 
-    def _nodes(self) -> tuple[NDArray, NDArray]:
-        numbers, points = [], [np.zeros((0, 3))]
-        for index, cursor in enumerate(self._cursors("Nodes")):
-            if self.version < 4:
-                tables = [cursor.table(self._count("Nodes", index, cursor), ("i", 1), ("d", 3))]
-            else:
-                blocks = cursor.take("s", 4 if self.version > 4 else 2)[0]
-                tables = [self._node_block(cursor) for _ in range(blocks)]
-            cursor.finish()
-            numbers += [table[0][:, 0] for table in tables]
-            points += [table[1][:, :3] for table in tables]
-        return joined(numbers), np.concatenate(points)
 
-    def _block_header(self, cursor: Cursor) -> tuple[int, int, int, int]:
-        first, second, kind = cursor.take("i", 3)
-        dim, entity = (first, second) if self.version > 4 else (second, first)
-        return dim, entity, kind, cursor.take("s", 1)[0]
-
-    def _node_block(self, cursor: Cursor) -> list[NDArray]:
-        dim, _, parametric, count = self._block_header(cursor)
-        coordinates = ("d", 3 + (dim if parametric else 0))
-        if self.version == 4:
-            return cursor.table(count, ("i", 1), coordinates)
-        return cursor.table(count, ("s", 1)) + cursor.table(count, coordinates)
-
-    def _entities(self) -> dict[Tag, list[int]]:
-        """The physical groups of each geometric entity."""
-        physicals = {}
-        for name in ("Entities", "PartitionedEntities") if self.version >= 4 else ():
-            for cursor in self._cursors(name):
-                if partitioned := name != "Entities":
-                    cursor.table(cursor.take("s", 2)[1], ("i", 2))
-                for dim, count in enumerate(cursor.take("s", 4)):
-                    for _ in range(count):
-                        entity, parent_dim = cursor.take("i", 1)[0], dim
-                        if partitioned:
-                            parent_dim = cursor.take("i", 2)[0]
-                            cursor.counted("i")
-                        cursor.take("d", 3 if dim == 0 and self.version > 4 else 6)
-                        groups = cursor.counted("i")
-                        # A border between partitions carries the groups of the body that it cuts.
-                        physicals[dim, entity] = groups if parent_dim == dim else []
-                        if dim:
-                            cursor.counted("i")
-                cursor.finish()
-        return physicals
-
-    def _element_blocks(self, cursor: Cursor, physicals: dict[Tag, list[int]]) -> None:
-        integer = "s" if self.version > 4 else "i"
-        for _ in range(cursor.take("s", 4 if self.version > 4 else 2)[0]):
-            dim, entity, element_type, count = self._block_header(cursor)
-            kind = gmsh_layout(element_type)
-            numbers, nodes = cursor.table(count, (integer, 1), (integer, kind.size))
-            added = self.contents.add(kind, self.nodes.indices(nodes), numbers[:, 0].copy())
-            for group in physicals.get((dim, entity), []):
-                self.members[kind.dim, abs(group)].append(added)
-
-    def _listed_elements(self, count: int, values: NDArray) -> None:
-        """Format 2: records of number, tags and nodes, of a length that their type sets."""
-        records: dict[int, list[tuple[NDArray, NDArray, NDArray]]] = defaultdict(list)
-        position = 0
-        while position < len(values):
-            if self.types:
-                element_type, following, tags = values[position : position + 3].tolist()
-                header, first_tag, marks = 3, 1, [0, 1, 2]
-            else:
-                (_, element_type, tags), following = values[position : position + 3].tolist(), 1
-                header, first_tag, marks = 0, 3, [1, 2]
-            width = first_tag + tags + gmsh_layout(element_type).size
-            stride = header + following * width
-            if min(following, tags) < 0 or position + stride > len(values):
-                break
-            run = like_records(values[position:], stride, marks)
-            position += run.size
-            rows = run[:, header:].reshape(-1, width)
-            groups = rows[:, first_tag] if tags else np.zeros(len(rows), dtype=np.int64)
-            records[element_type].append((rows[:, 0], groups, rows[:, first_tag + tags :]))
-            count -= len(rows)
-        if count or position != len(values):
-            raise InputError(f"$Elements does not hold what its count says; {_CURE} again")
-        for element_type, runs in records.items():
-            kind = gmsh_layout(element_type)
-            numbers, groups, nodes = map(np.concatenate, zip(*runs, strict=True))
-            added = self.contents.add(kind, self.nodes.indices(nodes), numbers)
-            for group, places in by_value(np.abs(groups)):
-                if group:
-                    self.members[kind.dim, group].append(added[places])
+def _assemble(files: list[File]) -> Contents:
+    points = np.concatenate([file.points for file in files])
+    nodes = Numbering(joined([file.node_numbers for file in files]), "node", points)
+    contents = Contents(points, repeats_cells=files[0].version < 4)
+    members: dict[Tag, list[NDArray]] = defaultdict(list)
+    for file in files:
+        while file.elements:
+            listed = file.elements.popleft()
+            added = contents.add(listed.kind, nodes.indices(listed.nodes), listed.numbers)
+            for group, places in listed.groups:
+                members[listed.kind.dim, group].append(added[places])
+    names = {tag: name for file in files for tag, name in file.names.items()}
+    for dim, number in sorted({*names, *members}):
+        held = joined(members[dim, number])
+        contents.groups.append(Group(names.get((dim, number)), number, held, dim=dim))
+    dim, model_dim = contents.tdim, max(file.model_dim for file in files)
+    if 0 < dim < model_dim:
+        contents.warnings.append(
+            f"the model has {model_dim} dimensions but its elements only {dim}; if that is not "
+            f"meant, mesh with -{model_dim} and put the domain in a physical group as well"
+        )
+    if any(file.periodic for file in files):
+        contents.notices.append("$Periodic is ignored: matching sides are not joined")
+    return contents

@@ -74,6 +74,5 @@ class Cursor:
 
     def _miscounted(self, how: str) -> InputError:
         return InputError(
-            f"${self._name} holds {how} than its counts say; the file is damaged, "
-            "so copy or export it again"
+            f"${self._name} holds {how} than its counts say; copy or export the file again"
         )

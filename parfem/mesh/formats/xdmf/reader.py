@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from parfem.mesh.formats.cell_data import add_cell_data
 from parfem.mesh.formats.contents import Contents, joined, like_records
-from parfem.mesh.formats.decoding import parse_numbers, whole, xml_text
+from parfem.mesh.formats.decoding import damaged, parse_numbers, read_bytes, whole, xml_text
 from parfem.mesh.formats.hdf5 import open_hdf5
 from parfem.mesh.formats.layouts import Layout, layout_of_size
 from parfem.parallel.errors import InputError
@@ -45,6 +45,7 @@ TOPOLOGIES = {
 # The name of the <Information> that holds the parts of a mesh that parfem wrote.
 OWN_FORMAT = "parfem-mesh"
 _CURE = "export linear or quadratic cells"
+_MERGE = "merge them and export one grid"
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Array:
 
     def _check(self, size: int, width: int) -> None:
         if size != self.size or size % width:
-            raise ValueError(f"an array has {size} values where its Dimensions say {self.size}")
+            raise damaged(f"an array has {size} values where its Dimensions say {self.size}")
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,12 @@ class Description:
     axes: int
     grids: list[Grid]
     own_format: str | None
+    notices: list[str]
     warnings: list[str]
 
 
 def describe(path: Path) -> Description:
-    root = ElementTree.fromstring(xml_text(path))
+    root = ElementTree.fromstring(xml_text(read_bytes(path)))
     elements = [grid for domain in root.findall("Domain") for grid in _uniform_grids(domain)]
     elements = [grid for grid in elements if grid.find("Topology/DataItem") is not None]
     meshes = [grid for grid in elements if grid.find("Geometry/DataItem") is not None]
@@ -117,19 +119,30 @@ def describe(path: Path) -> Description:
         else:
             warnings.append(f"grid {grid.name!r} has nodes of its own and is left out")
     own = root.find(f"Domain/Information[@Name='{OWN_FORMAT}']")
-    return Description(points, axes, kept, None if own is None else own.get("Value"), warnings)
+    notices = []
+    if root.find(".//Set") is not None or root.find(".//Grid[@GridType='Subset']") is not None:
+        notices.append("its sets and subsets are left out; mark parts with integer cell data")
+    own_format = None if own is None else own.get("Value")
+    return Description(points, axes, kept, own_format, notices, warnings)
 
 
 def _uniform_grids(parent: Element) -> Iterator[Element]:
-    for grid in parent.findall("Grid"):
-        if grid.get("GridType", "Uniform") == "Uniform":
+    grids = parent.findall("Grid")
+    elsewhere = [e.get("href") for e in parent if e.tag.endswith("}include") and e.get("href")]
+    if elsewhere and not (grids and parent.get("CollectionType") == "Temporal"):
+        raise InputError(
+            f"it includes grids or partitions from other files, such as {elsewhere[0]}; {_MERGE}"
+        )
+    for grid in grids:
+        if grid.get("GridType", "Uniform").title() == "Uniform":
             yield grid
         elif grid.get("CollectionType") == "Temporal":
             yield from list(_uniform_grids(grid))[:1]
-        elif len(grid.findall("Grid/Geometry/DataItem")) > 1:
-            raise InputError("its mesh is in several pieces; merge them and export it again")
         else:
-            yield from _uniform_grids(grid)
+            held = list(_uniform_grids(grid))
+            if sum(each.find("Geometry/DataItem") is not None for each in held) > 1:
+                raise InputError(f"its mesh is in several pieces, or partitions; {_MERGE}")
+            yield from held
 
 
 def _geometry(path: Path, root: Element, grid: Element) -> tuple[Array, int]:
@@ -137,6 +150,8 @@ def _geometry(path: Path, root: Element, grid: Element) -> tuple[Array, int]:
     kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if kind not in ("X", "XY", "XYZ"):
         raise InputError(f"geometry type {kind} is not supported; write it as XY or XYZ")
+    if any(map(float, geometry.get("Origin", "").split())):
+        raise InputError("a Geometry with an Origin is not supported; add it to the coordinates")
     return _array(path, root, geometry), len(kind)
 
 
@@ -151,7 +166,9 @@ def _grid(path: Path, root: Element, grid: Element) -> Grid:
         for attribute in grid.findall("Attribute[@Center='Cell']")
         if attribute.find("DataItem[@ItemType='HyperSlab']") is None
     }
-    base = int(topology.get("BaseOffset", 0))
+    if (order := list(map(int, topology.get("Order", "").split()))) != sorted(order):
+        raise InputError("a Topology with an Order is not supported; list the nodes in XDMF's own")
+    base = int(topology.get("BaseOffset", topology.get("Offset", 0)))
     return Grid(grid.get("Name", ""), kind, _array(path, root, topology), base, data)
 
 
@@ -193,6 +210,7 @@ def _array(path: Path, root: Element, parent: Element) -> Array:
 def read(path: Path) -> Contents:
     description = describe(path)
     contents = Contents(description.points.rows(description.axes).astype(float))
+    contents.notices += description.notices
     contents.warnings += description.warnings
     contents.repeats_cells = len(description.grids) > 1
     added = []
@@ -214,6 +232,6 @@ def _mixed(values: NDArray) -> Iterator[tuple[Layout, NDArray]]:
         kind = _layout(names.get(code, f"number {code}"), str(values[1]) if code == 2 else None)
         run = like_records(values, header + kind.size, list(range(header)))
         if not run.size:
-            raise EOFError("its topology ends within a cell")
+            raise damaged("its topology ends within a cell")
         yield kind, run[:, header:]
         values = values[run.size :]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from parfem.mesh.formats.cell_data import MOST_TAGS, as_tags, tag_arrays
 from parfem.mesh.formats.contents import tag_groups
-from parfem.mesh.formats.decoding import whole
+from parfem.mesh.formats.decoding import damaged, whole
 from parfem.mesh.formats.detection import blaming
 from parfem.mesh.formats.layouts import Layout, fill_missing_nodes
 from parfem.mesh.formats.xdmf.reader import Array, Description, Grid
@@ -87,7 +87,8 @@ class _SlabReader:
             exterior=np.zeros(labels[tdim - 1].shape, dtype=bool),
             parts=parts,
         )
-        return piece, FileFacts({shape: int(starts[-1])}, vertex_count, warnings=self.warnings)
+        counts, notices = {shape: int(starts[-1])}, self.description.notices
+        return piece, FileFacts(counts, vertex_count, notices=notices, warnings=self.warnings)
 
     def _slab(self, array: Array, width: int) -> NDArray:
         starts = slab_starts(array.size // width, self.comm.size).tolist()
@@ -237,4 +238,4 @@ def _check_labels(
     known = [_UNTAGGED, 0, *(label for part in parts for label in part.labels)]
     found = [column.tags for each in columns.values() for column in each]
     if len(found) != len(grids) or not all(np.isin(tags, known).all() for tags in found):
-        raise ValueError("its labels do not match its parts")
+        raise damaged("its labels do not match its parts")

@@ -1,0 +1,1 @@
+"""VTK's legacy and XML files. meshio refuses or drops polygonal data, voxels and some arrays."""
