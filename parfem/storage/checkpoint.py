@@ -6,7 +6,6 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from parfem.parallel.agreement import agreed, notice, on_root
 from parfem.parallel.errors import InputError
 from parfem.parallel.memory import release_freed_memory
 from parfem.parallel.numbering import rank_starts, slab_route
+from parfem.parallel.reading import reading, this_rank, unreadable
 from parfem.storage.blocks import Rows
 from parfem.storage.files import make_durable, remove_matching, writing
 from parfem.storage.folder import CHECKPOINT_FILE, OutputFolder
@@ -160,11 +160,15 @@ class Checkpoints:
         return None
 
     def _names_to_load(self) -> list[str]:
-        with _reading(self.folder, 0):
+        with reading(self._comm, self.folder):
             return self._names()
 
     def _load(self, path: Path) -> tuple[Arrays, dict[str, Any]]:
-        description, offsets = on_root(self._comm, lambda: _read_description(path))
+        def describe() -> tuple[dict[str, Any], dict[str, int]]:
+            with reading(self._comm, path):
+                return _read_description(path)
+
+        description, offsets = on_root(self._comm, describe)
         changes = mesh_differences(description["mesh"], self._identity["mesh"])
         changes += _field_differences(description["fields"], self._identity["fields"])
         changes = self._comm.bcast(changes)
@@ -179,7 +183,7 @@ class Checkpoints:
                 stored = description["arrays"][name][field_name]
                 offset, shares = offsets[stored["dataset"]], {}
                 for component, slab, start in self._stretches(field):
-                    with agreed(self._comm), _reading(path, self._comm.rank):
+                    with agreed(self._comm), reading(self._comm, path):
                         values = _read(path, offset, (start, slab.size))
                     shares[start, slab.size] = checksum(values, start)
                     array[component.owned] = slab.scatter(values)
@@ -190,36 +194,15 @@ class Checkpoints:
 
     def _blame_a_rank(self, path: Path, offset: int, own: dict[Stretch, int], right: str) -> None:
         """Raise if the dataset is sound as rank 0 reads it: a node may see a stale file."""
-        gathered = self._comm.gather((_who(self._comm.rank), own))
-        with agreed(self._comm), _reading(path, 0):
+        gathered = self._comm.gather((this_rank(self._comm), own))
+        with agreed(self._comm), reading(self._comm, path):
             whole, misled = 0, []
             for who, shares in gathered or ():
                 again = {s: checksum(_read(path, offset, s), s[0]) for s in shares}
                 whole += sum(again.values())
                 misled += [who] * (again != shares)
             if misled and total(MPI.COMM_SELF, whole) == right:
-                raise _unreadable(path, misled[0], "it sees other contents under that name")
-
-
-def _who(rank: int) -> str:
-    return f"rank {rank} on {os.uname().nodename}"
-
-
-def _unreadable(path: Path, who: str, cause: str) -> InputError:
-    return InputError(
-        f"{who} cannot read {path}: {cause}. The results are untouched. Check that this node "
-        "mounts the folder and may read it, or move the folder to a file system that all nodes "
-        "share, and resume again"
-    )
-
-
-@contextmanager
-def _reading(path: Path, rank: int) -> Iterator[None]:
-    """The system's refusal says nothing against the file."""
-    try:
-        yield
-    except OSError as error:
-        raise _unreadable(path, _who(rank), error.strerror or str(error)) from error
+                raise unreadable(path, misled[0], "it sees other contents under that name")
 
 
 def _number(name: str) -> int:
@@ -275,7 +258,7 @@ def _read_description(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         # A damaged file can make HDF5 seek to an impossible place.
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.EOVERFLOW):
-            raise _unreadable(path, _who(0), error.strerror or str(error)) from error
+            raise
         raise _DamagedError(getattr(error, "strerror", None) or str(error)) from error
 
 

@@ -1,4 +1,4 @@
-"""Locks that reach one node only, and checkpoints that one rank cannot read."""
+"""Locks that reach one node only, and files that one rank cannot read."""
 
 import errno
 import fcntl
@@ -11,10 +11,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 
 from parfem.fem.function import Function
 from parfem.fem.space import FunctionSpace
+from parfem.mesh.formats.xdmf.writer import write_xdmf
 from parfem.mesh.generating.grid import grid_mesh
+from parfem.mesh.read import read_mesh
 from parfem.parallel.agreement import on_root
 from parfem.parallel.errors import InputError
 from parfem.storage import checkpoint, lock
@@ -138,3 +141,14 @@ def test_a_rank_that_sees_an_old_file_of_that_name_is_named(comm, saved, shared_
         saved.folder = local
     with pytest.raises(InputError, match=r"rank 1 on .* other contents"):
         saved.load()
+
+
+@pytest.mark.parallel
+def test_a_rank_that_cannot_see_a_meshs_data_is_named(comm, shared_path, tmp_path, monkeypatch):
+    if comm.size == 1:
+        pytest.skip("needs a second rank")
+    whole = grid_mesh([2, 2], comm=MPI.COMM_SELF).owned_piece()
+    on_root(comm, lambda: write_xdmf(shared_path / "mesh.xdmf", whole))
+    monkeypatch.chdir(tmp_path if comm.rank == 1 else shared_path)
+    with pytest.raises(InputError, match=r"rank 1 on \S+ cannot read mesh.h5: No such file"):
+        read_mesh("mesh.xdmf")

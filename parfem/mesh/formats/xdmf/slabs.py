@@ -25,6 +25,7 @@ from parfem.parallel.agreement import agreed, anywhere
 from parfem.parallel.errors import InputError
 from parfem.parallel.exchange import Route
 from parfem.parallel.numbering import holders, rank_starts, slab_starts
+from parfem.parallel.reading import require_shared
 
 FORMAT_VERSION = 1
 _UNTAGGED = -1
@@ -92,6 +93,8 @@ class _SlabReader:
 
     def _slab(self, array: Array, width: int) -> NDArray:
         starts = slab_starts(array.size // width, self.comm.size).tolist()
+        if array.file:
+            require_shared(self.comm, array.file)
         with agreed(self.comm), blaming(self.path):
             return array.rows(width, *starts[self.comm.rank : self.comm.rank + 2])
 
