@@ -45,6 +45,7 @@ MOST_CALLS = 12
 # Rank 0 does most of the writing, and only its death ends that at the very moment.
 VICTIMS = ("rank 0", "another rank", "rank 0", "launcher", "rank 0")
 checking = threading.Lock()  # this process's MPI is for one thread at a time
+leaving = threading.Event()
 
 
 class Round:
@@ -76,7 +77,7 @@ class Round:
         ambush = {"prefix": os.path.join(self.stored.output, prefix), "victim": victim}
         if victim == "another rank":
             ambush["victim"] = f"rank {choice.randrange(1, ranks)}"
-        while operations:
+        while operations and not leaving.is_set():
             ambush["operations"] = operations = choice.randint(1, operations)
             ambush["calls"] = choice.randint(0, MOST_CALLS)
             # Some moments fall into an orderly stop, and some after it: those do not count.
@@ -150,6 +151,8 @@ def play_all(scratch: Path, arguments: argparse.Namespace) -> int:
         try:
             differences.append(round_.play(kills))
         except Exception as error:
+            if leaving.is_set():
+                return False
             kept = shutil.move(round_.folder, tempfile.mkdtemp(prefix="parfem-failed-"))
             cause = error if isinstance(error, Failure) else traceback.format_exc()
             print(f"{round_.name} FAILED, and is kept in {kept}: {cause}", flush=True)
@@ -164,7 +167,8 @@ def play_all(scratch: Path, arguments: argparse.Namespace) -> int:
     try:
         passed = list(pool.map(play, range(-(-arguments.kills // KILLS_A_ROUND))))
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        leaving.set()
+        pool.shutdown(cancel_futures=True)
     for what, count in sorted(tally.items()):
         print(f"{count:6} {what}")
     if not all(passed):
@@ -199,4 +203,7 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        sys.exit(130)
