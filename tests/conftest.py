@@ -1,4 +1,4 @@
-"""Fixtures for all tests. A test marked `parallel` runs on 1, 2 and 3 ranks, any other on 1."""
+"""Fixtures for all tests. A test marked `parallel` runs on 1 and 3 ranks, any other on 1."""
 
 import gc
 import os
@@ -28,16 +28,18 @@ settings.register_profile(
 )
 settings.load_profile("parfem")
 
+USERS_CFLAGS = os.environ.get("PARFEM_CFLAGS", "")
+
 
 def pytest_addoption(parser):
-    parser.addoption("--share", metavar="FOLDER", help="divide the files with other processes")
+    parser.addoption("--share", metavar="FOLDER", help="divide the tests with other runs")
     parser.addoption("--long", action="store_true", help="also run the tests marked long")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     if config.option.share:
-        config.pluginmanager.register(Sharing(config.option.share))
+        config.pluginmanager.register(Sharing(config.option.share, MPI.COMM_WORLD))
     if MPI.COMM_WORLD.size == 1:
         return
     config.option.with_mpi = True  # pytest-mpi's --with-mpi, so that nobody has to type it
@@ -66,6 +68,13 @@ def pytest_collection_finish():
     """Spare each later garbage collection the objects that importing has made."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most kernels see a few cells only, and -Og more than halves the time to compile them."""
+    optimized = item.config.option.long or item.get_closest_marker("optimized")
+    os.environ["PARFEM_CFLAGS"] = USERS_CFLAGS if optimized else f"-Og {USERS_CFLAGS}"
 
 
 def pytest_unconfigure():

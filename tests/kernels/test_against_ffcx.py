@@ -20,6 +20,8 @@ from parfem.kernels.compiler import processor
 from parfem.kernels.kernel import integral_kernel
 from shuffled import shuffled
 
+pytestmark = pytest.mark.optimized
+
 
 def rough_mesh(cells, cell_type=None):
     """Odd counts, which are no multiple of any lane count, and uneven cells."""

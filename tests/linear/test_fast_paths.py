@@ -15,7 +15,7 @@ from parfem.linear.shells import PRECISION, BlockFactors, Product
 from parfem.parallel.agreement import on_root
 from parfem.stepping.guess import Extrapolation
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.optimized]
 
 
 def matrix_on(cells, size, degree=1, coupled=True):

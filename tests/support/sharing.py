@@ -1,17 +1,17 @@
-"""A pytest plugin by which several pytest processes divide the test files among themselves."""
+"""A pytest plugin by which several pytest runs divide the tests among themselves."""
 
+import hashlib
 import itertools
 from pathlib import Path
-from urllib.parse import quote
 
 import pytest
 
 
 class Sharing:
-    """Each process runs the files that it is the first to claim in a common folder."""
+    """Each run, of one rank or more, takes what it is the first to claim in a common folder."""
 
-    def __init__(self, folder):
-        self.folder = Path(folder)
+    def __init__(self, folder, comm):
+        self.folder, self.comm = Path(folder), comm
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtestloop(self, session):
@@ -19,14 +19,26 @@ class Sharing:
             return None  # pytest's own loop reports errors of collection
         if any(item.get_closest_marker("parallel") for item in session.items):
             (self.folder / "parallel").touch()  # tells scripts/test to go on to more ranks
-        groups = itertools.groupby(session.items, lambda item: item.nodeid.partition("::")[0])
-        for number, (name, group) in enumerate(groups):
-            try:
-                (self.folder / f"{number}-{quote(name, safe='')}").mkdir()
-            except FileExistsError:
-                continue
-            for item, following in itertools.pairwise([*group, None]):
-                item.config.hook.pytest_runtest_protocol(item=item, nextitem=following)
-                if session.shouldfail or session.shouldstop:
-                    raise session.Failed(session.shouldfail or session.shouldstop)
+        ours = itertools.chain(self._claim_tests(session.items), [None])
+        for item, following in itertools.pairwise(ours):
+            item.config.hook.pytest_runtest_protocol(item=item, nextitem=following)
+            if session.shouldfail or session.shouldstop:
+                raise session.Failed(session.shouldfail or session.shouldstop)
         return True
+
+    def _claim_tests(self, items):
+        """Whole files, whose tests share kernels and fixtures; then the ends of others' files."""
+        for path, tests in itertools.groupby(items, lambda item: item.path):
+            if self._claim(str(path)):
+                yield from (test for test in tests if self._claim(test.nodeid))
+        yield from (test for test in reversed(items) if self._claim(test.nodeid))
+
+    def _claim(self, name):
+        """Collective."""
+        won = self.comm.rank == 0
+        if won:
+            try:
+                (self.folder / hashlib.sha256(name.encode()).hexdigest()).touch(exist_ok=False)
+            except FileExistsError:
+                won = False
+        return self.comm.bcast(won)
