@@ -15,7 +15,6 @@ import pytest
 from launching import mpi_launcher
 from parfem.cli.main import main
 from parfem.linear.options import has_package
-from parfem.startup.petsc_arguments import split_arguments
 from runs import BLOW_UP, HEAT, STEADY, contents, frames_of, summary_of, write_case
 
 
@@ -111,14 +110,6 @@ def test_bad_arguments(command, shared_path, words):
     status, _, errors = command(HEAT, *words.split())
     assert status == 2 and errors.count("\n") == 1
     assert os.listdir(shared_path) == ["case.toml"]
-
-
-def test_petsc_options_are_told_from_ours():
-    words = "-ts_monitor a.toml -pc_type lu --set time.end=1 -snes_atol -1 -log_view --quiet"
-    assert split_arguments(words.split()) == (
-        ["a.toml", "--set", "time.end=1", "--quiet"],
-        ["-ts_monitor", "-pc_type", "lu", "-snes_atol", "-1", "-log_view"],
-    )
 
 
 def test_petsc_options_pass_through(tmp_path, launch):

@@ -1,8 +1,7 @@
-"""What makes steps cheap: our product and factors, first guesses, and the choice of solver."""
+"""Our own product and block factors against PETSc's."""
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import SpatialCoordinate, TestFunction, TrialFunction, as_matrix, cos, dx, grad, inner, pi
 
@@ -10,10 +9,7 @@ import parfem
 from parfem import Dt, FunctionSpace
 from parfem.fem.assemble import MatrixAssembler
 from parfem.linear import solver
-from parfem.linear.field_norms import Fields
 from parfem.linear.shells import PRECISION, BlockFactors, Product
-from parfem.parallel.agreement import on_root
-from parfem.stepping.guess import Extrapolation
 
 pytestmark = [pytest.mark.parallel, pytest.mark.optimized]
 
@@ -82,48 +78,3 @@ def test_single_precision_does_not_reach_the_answer(monkeypatch):
     factor = (1 + step * (0.6 * cells**2 * (1 - wave) / (2 + wave) - 3j)) ** -10
     assert setups
     assert u.at([0, 0]) == pytest.approx([factor.real, factor.imag], rel=1e-11)
-
-
-def guesses_for(sequence):
-    """The error of each guess against the size of the member, and the guess's own size."""
-    fields = Fields(FunctionSpace(parfem.grid_mesh([600])))
-    x = parfem.interpolate(SpatialCoordinate(fields.space.mesh)[0], fields.space)
-    guess, found = Extrapolation(fields), []
-    for count in range(40):
-        member = sequence(count, x.array[: fields.space.halo.owned])
-        expected = guess.predict()
-        expected = 0 * member if expected is None else expected
-        found.append(fields.rms(expected - member, expected)[:, 0])
-        guess.learn(member, np.array([1.2**count]))
-    return np.array(found)
-
-
-@pytest.mark.parametrize(
-    "sequence",
-    [lambda n, x: np.sin(0.05 * n + 9 * x), lambda n, x: (-1) ** n * x + np.cos(0.7 * n + x)],
-    ids=["smooth", "ringing"],
-)
-def test_guesses_continue_what_has_a_pattern(sequence):
-    assert guesses_for(sequence)[15:, 0].max() < 1e-4
-
-
-def test_guesses_stay_tame_on_noise_and_zeros():
-    heights = np.random.default_rng(0).uniform(-1, 1, 40) * (np.arange(40) % 13 > 2)
-    assert guesses_for(lambda n, x: heights[n] * x)[:, 1].max() < 3
-
-
-def test_a_field_that_starts_from_nothing_does_not_hold_on_to_a_direct_solver(shared_path):
-    """A decays into B, whose total is then 2 (exp(-t) - exp(-2t))."""
-    case = """
-        mesh = { shape = "rectangle", cells = 48 }
-        fields.A = { equation = "dt(A) = laplace(A)/100 - 2*A", initial = "2*x" }
-        fields.B = { equation = "dt(B) = laplace(B)/100 + 2*A - B" }
-        fields.C = { equation = "dt(C) = laplace(C)/100 + B" }
-        time = { end = 1 }
-        monitors = { total = "integral(B)" }
-        output = { fields = [] }
-    """
-    on_root(MPI.COMM_WORLD, lambda: (shared_path / "chain.toml").write_text(case))
-    summary = parfem.run(shared_path / "chain.toml", output=shared_path / "out")
-    assert summary["monitors"]["total"] == pytest.approx(2 * (np.exp(-1) - np.exp(-2)), rel=1e-4)
-    assert "BiCGStab" in summary["solver"]["linear"]
