@@ -52,6 +52,10 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     alone = MPI.COMM_WORLD.size == 1
+    for item in [] if alone else items:
+        item.add_marker(pytest.mark.mpi)
+        if item.get_closest_marker("long_in_parallel"):
+            item.add_marker(pytest.mark.long)
     with_long = config.option.long or "long" in config.option.markexpr
 
     def is_wanted(item):
@@ -60,8 +64,6 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
     items[:] = filter(is_wanted, items)
-    for item in [] if alone else items:
-        item.add_marker(pytest.mark.mpi)
 
 
 def pytest_collection_finish():

@@ -1,9 +1,8 @@
 """Vectorised kernels give what FFCx's own scalar ones give."""
 
-import os
-import subprocess
-import sys
+import tempfile
 from dataclasses import replace
+from functools import cache
 
 import ffcx.codegeneration.jit
 import numpy as np
@@ -111,19 +110,35 @@ def vector_tensors(integral, entities, shape):
     return out if space else out.sum()
 
 
-@pytest.mark.parametrize("forms", [reaction_forms, function_forms, solid_forms, facet_forms])
-def test_kernels_agree(forms, tmp_path):
+@pytest.fixture(scope="module", autouse=True)
+def _forget_results():
+    yield
+    scalar_results.cache_clear()  # or Basix reports their elements as leaks
+
+
+@cache
+def scalar_results(forms):
+    """Each integral of the forms with its entities, and the tensors that FFCx gives there."""
     integrals = [integral for form in forms() for integral in settled_integrals(form.integrals())]
-    compiled, module, _ = ffcx.codegeneration.jit.compile_forms(
-        [ufl.Form([integral]) for integral in integrals],
-        cache_dir=tmp_path,
-        cffi_extra_compile_args=["-O0"],
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        compiled, module, _ = ffcx.codegeneration.jit.compile_forms(
+            [ufl.Form([integral]) for integral in integrals],
+            cache_dir=folder,
+            cffi_extra_compile_args=["-O0"],
+        )
+    results = []
     for integral, theirs in zip(integrals, compiled, strict=True):
-        arguments = ufl.Form([integral]).arguments()
-        entities = integration_entities(integral, len(arguments))
+        entities = integration_entities(integral, len(ufl.Form([integral]).arguments()))
         tabulate = theirs.form_integrals[0].tabulate_tensor_float64
-        expected = scalar_tensors(integral, entities, tabulate, module.ffi)
+        results.append(
+            (integral, entities, scalar_tensors(integral, entities, tabulate, module.ffi))
+        )
+    return results
+
+
+def assert_kernels_agree(forms):
+    for integral, entities, expected in scalar_results(forms):
+        arguments = ufl.Form([integral]).arguments()
         found = vector_tensors(integral, entities, expected.shape)
         if len(arguments) == 1:
             cells = slice(None) if entities.cells is None else entities.cells
@@ -134,19 +149,21 @@ def test_kernels_agree(forms, tmp_path):
         assert np.max(abs(found - expected)) < 1e-13 * np.max(abs(expected))
 
 
+@pytest.mark.parametrize("forms", [reaction_forms, function_forms, solid_forms, facet_forms])
+def test_kernels_agree(forms):
+    assert_kernels_agree(forms)
+
+
 @pytest.mark.parametrize(
-    ("target", "needs"), [("-march=haswell", "avx2"), ("-march=x86-64", "sse2")]
+    ("target", "needs", "lanes"), [("-march=haswell", "avx2", 4), ("-march=x86-64", "sse2", 2)]
 )
-def test_narrower_vectors_agree_too(target, needs):
+@pytest.mark.parametrize("forms", [reaction_forms, function_forms])
+def test_narrower_vectors_agree_too(monkeypatch, forms, target, needs, lanes):
     if needs not in processor().split():
         pytest.skip(f"this processor has no {needs}")
-    chosen = "kernels_agree and (function or reaction)"
-    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", chosen]
-    clean = {key: value for key, value in os.environ.items() if not key.startswith(("OMPI", "PMI"))}
-    done = subprocess.run(
-        command, env={**clean, "PARFEM_CFLAGS": target}, capture_output=True, text=True, timeout=150
-    )
-    assert "2 passed" in done.stdout, done.stdout
+    monkeypatch.setenv("PARFEM_CFLAGS", target)
+    assert {integral_kernel(integral).lanes for integral, *_ in scalar_results(forms)} == {lanes}
+    assert_kernels_agree(forms)
 
 
 def test_nan_and_infinity_survive():

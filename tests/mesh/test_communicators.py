@@ -7,6 +7,7 @@ import pytest
 from ufl import TestFunction, dx
 
 import parfem
+from sweeps import long_in_parallel
 
 PERIODIC = """
 import numpy as np, parfem, ufl
@@ -32,10 +33,11 @@ def test_a_periodic_mesh_has_one_answer_on_one_to_six_ranks(launch):
 
 
 @pytest.mark.parallel
-def test_meshes_may_be_dropped_while_only_one_rank_collects(comm):
+@pytest.mark.parametrize("meshes", [300, long_in_parallel(3000)])
+def test_meshes_may_be_dropped_while_only_one_rank_collects(comm, meshes):
     gc.disable()
     try:
-        for count in range(3000):
+        for count in range(meshes):
             mesh = parfem.grid_mesh([3])
             if count % 100 == 0:
                 v = TestFunction(parfem.FunctionSpace(mesh))

@@ -28,6 +28,7 @@ from parfem.linear import selection
 from parfem.nonlinear.system import System
 from parfem.stepping.methods.space_time import SpaceTime
 from parfem.stepping.schedule import Schedule
+from sweeps import long_in_parallel
 
 
 def distance(u, exact):
@@ -58,9 +59,13 @@ def unsteady_channel():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    "method", ["auto", "crank-nicolson", "midpoint", "bdf2", "generalized-alpha"]
+    ("steps", "method"),
+    [
+        *((20, m) for m in ("auto", "crank-nicolson", "midpoint", "bdf2", "generalized-alpha")),
+        *((None, m) for m in ("auto", "bdf2")),
+        *(long_in_parallel(None, m) for m in ("crank-nicolson", "midpoint", "generalized-alpha")),
+    ],
 )
-@pytest.mark.parametrize("steps", [20, None])
 def test_incompressible_flow_has_its_pressure_from_the_start(method, steps):
     form, w, bc, errors = unsteady_channel()
     for _ in evolve(form, w, bc, end=0.5, steps=steps, every=0.25, method=method):
@@ -74,7 +79,7 @@ def test_an_explicit_method_refuses_a_constraint():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("method", ["auto", "newmark", "sdirk3", "rk4"])
+@pytest.mark.parametrize("method", [long_in_parallel("auto"), "newmark", "sdirk3", "rk4"])
 def test_thermoelasticity_mixes_first_and_second_order(method):
     mesh = parfem.grid_mesh([3])
     w = Function(MixedSpace(FunctionSpace(mesh, "P", 2), FunctionSpace(mesh)))
@@ -130,7 +135,12 @@ def space_time_error(cells, steps, degree, nonlinear=False):
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cells", "degree", "nonlinear"),
-    [([6], 1, False), ([6], 2, False), ([3, 3], 1, True), ([2, 2, 2], 2, True)],
+    [
+        long_in_parallel([6], 1, False),
+        ([6], 2, False),
+        ([3, 3], 1, True),
+        long_in_parallel([2, 2, 2], 2, True),
+    ],
 )
 def test_space_time_converges_at_second_order(cells, degree, nonlinear):
     coarse, fine = (space_time_error(cells, steps, degree, nonlinear)[0] for steps in (8, 16))

@@ -22,6 +22,7 @@ import parfem
 from parfem import Constant, DirichletBC, Dt, Function, FunctionSpace, Time, assemble, evolve
 from parfem.nonlinear.system import System
 from parfem.stepping.methods.tableaus import TABLEAUS
+from sweeps import long_in_parallel
 
 ORDERS = {
     "backward-euler": 1,
@@ -133,7 +134,10 @@ def test_order_with_a_changing_mass_and_an_algebraic_field(method):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method",
+    [m if m in ("auto", "bdf4", "rk4", "newmark") else long_in_parallel(m) for m in METHODS],
+)
 def test_adaptive_steps_follow_the_tolerance(method):
     u, v, t, _ = line()
     errors = []

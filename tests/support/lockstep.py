@@ -8,7 +8,7 @@ import pytest
 from mpi4py import MPI
 
 # How long a rank that has failed waits for the others, which may be stuck in a collective call.
-GRACE_SECONDS = float(os.environ.get("PARFEM_TEST_GRACE", "20"))
+GRACE_SECONDS = 20
 
 
 class Lockstep:
