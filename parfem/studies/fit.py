@@ -1,5 +1,6 @@
 """The arithmetic of convergence studies, in which each level halves the mesh size or the step."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,10 +11,15 @@ import numpy as np
 _SAFETY = 1.25
 
 
+def observed_orders(errors: Sequence[float], noise: float = 0.0) -> list[float]:
+    """The order between each two successive levels that are above the noise."""
+    return [math.log2(a / b) for a, b in itertools.pairwise(errors) if min(a, b) > noise]
+
+
 def observed_order(errors: Sequence[float], noise: float = 0.0) -> float | None:
     """The order between the last two levels above the noise; None if there are not two."""
-    clear = [k for k in range(1, len(errors)) if min(errors[k - 1], errors[k]) > noise]
-    return math.log2(errors[clear[-1] - 1] / errors[clear[-1]]) if clear else None
+    orders = observed_orders(errors, noise)
+    return orders[-1] if orders else None
 
 
 def from_differences(
@@ -24,7 +30,7 @@ def from_differences(
     It assumes the observed order, but no more than the expected one, to stay on the safe side.
     """
     order = observed_order(differences, noise)
-    ratio = 2.0 ** min(max(expected if order is None else order, 0.25), expected)
+    ratio = 2.0 ** max(min(expected if order is None else order, expected), 0.25)
     return [*(d * ratio / (ratio - 1) for d in differences), differences[-1] / (ratio - 1)]
 
 

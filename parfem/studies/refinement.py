@@ -17,13 +17,15 @@ from parfem.parallel.agreement import log
 from parfem.runner.solvers import solve_to_the_end
 from parfem.stepping.methods.schemes import is_explicit, resolved
 from parfem.stepping.methods.tableaus import TABLEAUS
-from parfem.studies.fit import from_differences, observed_order
+from parfem.studies.expectation import Expectation, expected_orders
+from parfem.studies.fit import from_differences, observed_orders
 
 _SOLVER_TOLERANCE = 1e-11
 # Errors below these shares of a field are the solver's and round-off, and show no order.
 _NOISE = {"L2": 2e-10, "H1": 2e-8}
 _FIRST_TIME_TOLERANCE, _LEAST_TIME_TOLERANCE = 1e-6, 1e-10
 _STEPS_IF_ADAPTIVE = 16
+CLEARLY_SHORT = 0.3
 # The order of their stages, plus one: all that is left with moving boundary values.
 _REDUCED_ORDERS = {"sdirk3": 2, "sdirk4": 2, "auto": 3}
 
@@ -33,11 +35,30 @@ class Series:
     """The errors of one field in one norm, level by level."""
 
     errors: list[float]
-    order: float | None  # None where the errors are all noise
+    orders: list[float]  # from level to level, where the errors are above the noise
     expected: float
     least: float  # the lowest order that theory allows here
     size: float  # the norm of the field
     estimated: bool  # by extrapolation, for want of an exact solution
+    held_by: str | None  # the other field whose degree sets the expected order
+
+    @property
+    def order(self) -> float | None:
+        """The last that was seen."""
+        return self.orders[-1] if self.orders else None
+
+    def falls_short(self, order: float) -> bool:
+        return order < self.least - CLEARLY_SHORT
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """What is kept of a study's levels, to find the cause of a shortfall."""
+
+    first: Model
+    previous: Model
+    last: Model
+    before: Function  # the solution of `previous`, on the mesh of `last`
 
 
 @dataclass
@@ -50,6 +71,8 @@ class Study:
         default_factory=dict
     )  # each field's error in the case itself
     given_monitors: dict[str, float] = field(default_factory=dict)
+    changes: dict[str, list[float]] = field(default_factory=dict)  # from level to level, in L2
+    solutions: Solutions | None = None
 
     def add(self, count: int, monitors: dict[str, float]) -> None:
         self.counts.append(count)
@@ -78,23 +101,24 @@ def _with_time(case: Case, **keys: object) -> Case:
     return case.with_overrides({"time": table, "output.every": case.time.end - case.time.start})
 
 
-def _norms(model: Model, other: Function | None = None) -> dict[str, dict[str, float]]:
+def norms(model: Model, other: Function | None = None) -> dict[str, dict[str, float]]:
     """Of each field, or of its difference from the same part of another function."""
-    norms = {}
+    found = {}
     for name, part in model.fields.items():
         e = part if other is None else part - part.same_part_of(other)
         squares = {"L2": ufl.inner(e, e), "H1": ufl.inner(ufl.grad(e), ufl.grad(e))}
-        norms[name] = {
+        found[name] = {
             k: math.sqrt(abs(Functional(s * model.mesh.dx())())) for k, s in squares.items()
         }
-    return norms
+    return found
 
 
 def _series(
-    values: list[float], noise: float, expected: float, least: float, size: float, estimated: bool
+    values: list[float], noise: float, theory: Expectation, size: float, estimated: bool
 ) -> Series:
-    errors = from_differences(values, expected, noise) if estimated else values
-    return Series(errors, observed_order(values, noise), expected, least, size, estimated)
+    errors = from_differences(values, theory.order, noise) if estimated else values
+    orders = observed_orders(values, noise)
+    return Series(errors, orders, theory.order, theory.least, size, estimated, theory.held_by)
 
 
 def _say(mesh: Mesh, message: str) -> None:
@@ -108,8 +132,10 @@ def space_study(case: Case, mesh: Mesh, levels: int) -> Study:
     refuse_oversize(case, estimate_size(case, mesh.cell_type, mesh.gdim, cells), mesh.comm)
     study, measured = Study(), []
     coarse: Model | None = None
+    first = build_model(case, mesh, quiet=True)
+    theory = expected_orders(first)
     tolerance = _FIRST_TIME_TOLERANCE
-    order = study.order = min(section.degree for section in case.fields.values()) + 1
+    order = study.order = max(min(by_norm["L2"].order for by_norm in theory.values()), 1)
     while len(study.counts) < levels:
         model = build_model(_in_exact_time(case, tolerance), mesh, quiet=True)
         _say(
@@ -117,9 +143,10 @@ def space_study(case: Case, mesh: Mesh, levels: int) -> Study:
             f"space, level {len(study.counts) + 1} of {levels}: {model.u.space.dim():,} unknowns",
         )
         monitors, _ = solve_to_the_end(model)
-        sizes = _norms(model)
-        found = _norms(model, transfer(coarse.u, Function(model.u.space))) if coarse else {}
-        found |= model.errors()
+        sizes = norms(model)
+        before = Function(model.u.space)
+        changes = norms(model, transfer(coarse.u, before)) if coarse else {}
+        found = changes | model.errors()
         shares = [e["L2"] / sizes[name]["L2"] for name, e in found.items() if sizes[name]["L2"]]
         wanted = max(1e-3 * min(shares, default=1.0), _LEAST_TIME_TOLERANCE)
         if case.time and tolerance > 10 * wanted:
@@ -127,28 +154,28 @@ def space_study(case: Case, mesh: Mesh, levels: int) -> Study:
             continue
         study.add(model.u.space.dim(), monitors)
         measured.append(found)
+        for name, change in changes.items():
+            study.changes.setdefault(name, []).append(change["L2"])
         if len(study.counts) < levels:
             tolerance = max(min(tolerance, wanted / 2**order), _LEAST_TIME_TOLERANCE)
             coarse, mesh = model, refine(mesh)
     length = float((mesh.bounds[1] - mesh.bounds[0]).max())
     for name, section in case.fields.items():
-        # Upwinding and SUPG are sure of only half an order less.
-        slack = 0.5 * (section.family == "discontinuous" or section.stabilize != "none")
         scales = {"L2": sizes[name]["L2"], "H1": max(sizes[name]["H1"], sizes[name]["L2"] / length)}
         study.fields[name] = {
             norm: _series(
                 [level[name][norm] for level in measured if name in level],
                 _NOISE[norm] * scales[norm] * (10 if case.time else 1),
                 expected,
-                expected - slack,
                 scales[norm],
                 name not in model.exact,
             )
-            for norm, expected in (("L2", section.degree + 1), ("H1", section.degree))
-            if expected or name in model.exact
+            for norm, expected in theory[name].items()
+            if norm == "L2" or section.degree or name in model.exact
         }
         study.as_given[name] = study.fields[name]["L2"].errors[0]
     study.given_monitors = {name: values[0] for name, values in study.monitors.items()}
+    study.solutions = Solutions(first, coarse or first, model, before)
     return study
 
 
@@ -182,21 +209,22 @@ def time_study(case: Case, mesh: Mesh, levels: int) -> Study:
             monitors, steps = solve_to_the_end(model)
         study.add(steps, monitors)
         if level:
-            differences.append(_norms(model, longer.u))
-    sizes, off = _norms(model), _norms(model, given.u)
+            differences.append(norms(model, longer.u))
+    sizes, off = norms(model), norms(model, given.u)
     method = resolved(time.method, max(model.time_orders.values()))
     expected = study.order = _classical_order(method, time.degree)
     for name in case.fields:
         is_algebraic = not model.time_orders[name]
         least = min(expected, _REDUCED_ORDERS.get(method, expected) - is_algebraic)
         size = sizes[name]["L2"]
-        series = _series(
-            [d[name]["L2"] for d in differences], _NOISE["L2"] * size, expected, least, size, True
-        )
+        changes = study.changes[name] = [d[name]["L2"] for d in differences]
+        theory = Expectation(expected, least, None)
+        series = _series(changes, _NOISE["L2"] * size, theory, size, True)
         study.fields[name] = {"L2": series}
         study.as_given[name] = (
             off[name]["L2"] + series.errors[-1] if time.adaptive else series.errors[0]
         )
+    study.solutions = Solutions(given, longer, model, longer.u)
     return study
 
 

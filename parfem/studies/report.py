@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from parfem.parallel.errors import InputError
-from parfem.studies.refinement import Series
+from parfem.studies.refinement import CLEARLY_SHORT, Series
 from parfem.studies.verify import Verification
 
 _SETTLED = 0.5  # the most by which successive orders may differ
+_LOWERED_BY = {"space": "transport", "time": "stiffness or moving boundary values"}
 _COUNTED = {"space": "unknowns", "time": "steps"}
 
 
@@ -51,8 +52,10 @@ def _cell(series: Series, level: int) -> str:
 def _remarks(direction: str, series: Series) -> Iterator[str]:
     if series.order is None:
         yield "  the errors are at the level of round-off, so there is no order to see"
-    elif direction == "time" and series.least - 0.3 <= series.order < series.expected - 0.3:
-        yield f"  stiffness or moving boundary values may lower this order to {series.least:g}"
+    elif series.least <= series.order + CLEARLY_SHORT < series.expected:
+        yield f"  {_LOWERED_BY[direction]} may lower this order to {series.least:g}"
+    if series.held_by:
+        yield f"  the error of {series.held_by} passes into this field, and sets the expected order"
     shown = series.errors[: -1 if series.estimated else None][-3:]
     if series.order is not None and len(shown) == 3 and min(shown) > 0:
         first, second = (math.log2(a / b) for a, b in itertools.pairwise(shown))

@@ -11,10 +11,10 @@ from parfem.case.load import Case
 from parfem.case.model.build import build_model
 from parfem.parallel.agreement import notice
 from parfem.parallel.errors import InputError
+from parfem.studies.diagnosis.causes import Shortfall, find_shortfalls
 from parfem.studies.fit import ErrorModel, extrapolated
 from parfem.studies.refinement import Series, Study, for_study, space_study, time_study
 
-_CLEARLY_SHORT = 0.3
 _STAGNANT = 0.25
 
 
@@ -22,19 +22,11 @@ _STAGNANT = 0.25
 class Verification:
     case: Case
     studies: dict[str, Study]  # by "space" and "time"
+    findings: list[Shortfall]
 
     def shortfalls(self) -> Iterator[str]:
-        """Each order that falls clearly short, with its likely causes."""
-        for direction, study in self.studies.items():
-            for name, norms in study.fields.items():
-                for norm, series in norms.items():
-                    if series.order is not None and series.order < series.least - _CLEARLY_SHORT:
-                        yield (
-                            f"{name} converges at order {series.order:.2f} in {direction} "
-                            f"({norm}), where {series.expected:g} is expected: "
-                            + _causes(direction, series)
-                        )
-                        break
+        """Each order that falls clearly short, with its cause."""
+        return map(str, self.findings)
 
     def models(self) -> dict[str, ErrorModel]:
         """For each field, its L2 error against the step and the mesh size."""
@@ -101,25 +93,6 @@ def _fitting_order(series: Series) -> float:
     return round(max(series.order, _STAGNANT), 2) if series.order is not None else series.expected
 
 
-def _causes(direction: str, series: Series) -> str:
-    assert series.order is not None
-    if series.order < _STAGNANT and not series.estimated:
-        return (
-            "the error hardly falls, so `exact` does not solve this problem; check the source, "
-            "the boundary data and the initial values, or set manufacture = true"
-        )
-    if direction == "time":
-        return (
-            "likely causes are rough data (a jump in time that `breaks` does not list, or initial "
-            "values that disagree with the boundary), or steps too long to show the order yet"
-        )
-    return (
-        "likely causes are a re-entrant corner or a change of boundary condition ([adapt] helps "
-        "there), rough data or coefficients, straight cells on a curved boundary, too low a "
-        "quadrature, or a mesh too coarse to show the order yet"
-    )
-
-
 def verify(case: Case, levels: int | None, directions: str, comm: MPI.Comm) -> Verification:
     """Refine in "space", "time" or "both"; a steady case has only the first. Collective."""
     if directions == "time" and case.time is None:
@@ -138,4 +111,7 @@ def verify(case: Case, levels: int | None, directions: str, comm: MPI.Comm) -> V
         studies["space"] = space_study(case, mesh, levels or (3 if mesh.tdim == 3 else 4))
     if in_time:
         studies["time"] = time_study(case, mesh, max(levels or 4, 3))
-    return Verification(case, studies)
+    findings = [
+        s for direction, study in studies.items() for s in find_shortfalls(study, direction)
+    ]
+    return Verification(case, studies, findings)

@@ -100,7 +100,7 @@ def test_a_singularity_is_named(case, comm):
         boundary__0__value="exact",
     )
     (shortfall,) = verify(rough, 3, "both", comm).shortfalls()
-    assert "re-entrant corner" in shortfall
+    assert "source is singular near x = 0;" in shortfall
     with pytest.raises(InputError, match="steady"):
         verify(rough, 3, "time", comm)
 

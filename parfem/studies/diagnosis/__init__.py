@@ -1,0 +1,1 @@
+"""Find why an order of convergence falls short."""
