@@ -37,8 +37,10 @@ def find_parts(parts: Sequence[Part], key: str | int, kinds: Sequence[Kind]) -> 
     message = f"the mesh has no {kinds[0]} {key!r}"
     if other := next((part for part in parts if _answers_to(part, key)), None):
         message += f", only a {other.kind} called so"
-    if near := difflib.get_close_matches(str(key), names, n=1):
-        message += f"; did you mean {near[0]!r}?"
+    # Abaqus and CalculiX ignore case, and print in capitals what the file may not.
+    spellings = {name.casefold(): name for name in names}
+    if near := difflib.get_close_matches(str(key).casefold(), spellings, n=1):
+        message += f"; did you mean {spellings[near[0]]!r}?"
     else:
         message += "."
     if not names:

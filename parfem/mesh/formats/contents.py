@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from parfem.mesh.formats.layouts import Layout, layout
 from parfem.parallel.errors import InputError
 
-# A node that is listed twice is at one place within this share of the mesh's size.
+# What is listed twice is at one place within this share of the mesh's size.
 _SAME_PLACE = 1e-8
 _SIDE_SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 
@@ -108,7 +108,7 @@ class Contents:
 class Numbering:
     """Finds nodes or elements by the numbers, in any order and with gaps, that a file uses.
 
-    Given the nodes' `points`, a number may be repeated at one place. Its first use is found.
+    Given their `points`, a number may be repeated at one place. Its first use is found.
     """
 
     def __init__(self, numbers: NDArray, what: str, points: NDArray | None = None) -> None:

@@ -149,7 +149,7 @@ class _Deck:
             self.warnings.setdefault(
                 name, f"{where}: another section begins, whose cards are read as part of one model"
             )
-        elif name.startswith("C") and name.isalnum() and not name.startswith(_NO_ELEMENTS):
+        elif name.startswith("C") and not name.startswith(_NO_ELEMENTS):
             self.warnings.setdefault(
                 name, f"{where}: {name} is unknown; if it is an element, the mesh lacks it"
             )

@@ -222,6 +222,21 @@ def test_a_node_may_be_listed_twice_but_only_at_one_place(tmp_path, name):
         read(tmp_path / name, with_node_twice(name, 1.001))
 
 
+def test_an_abaqus_element_may_be_listed_twice_but_only_at_one_place(tmp_path):
+    again = PLATE_DECK + "*ELEMENT, TYPE=CPS3, ELSET=Again\n{}, 1, 2, 5\n"
+    found = read(tmp_path / "a.inp", again.format(1))[0]
+    assert (found["cells"], sizes(found, "regions")) == (4, approx({"Again": 0.5}))
+    with pytest.raises(InputError, match="element 2 is defined twice, at different places"):
+        read(tmp_path / "a.inp", again.format(2))
+
+
+def test_a_set_keeps_its_spelling_and_is_suggested_for_its_capitals(tmp_path):
+    path = put(tmp_path / "a.inp", PLATE_DECK + "*ELSET, ELSET=elall\n1\n*ELSET, ELSET=ELALL\n2")
+    assert sizes(read(path)[0], "regions") == approx({"elall": 1})
+    with pytest.raises(InputError, match="did you mean 'elall'"):
+        read_file(path, MPI.COMM_SELF).mesh.dx("ELALL")
+
+
 def test_dolfin_cells_go_by_celltype_whatever_their_records_are_called(tmp_path):
     deck = mesh_files.DOLFIN_PLATE.replace("<triangle", "<tetrahedron")
     found, notices, warnings = read(tmp_path / "a.xml", deck)

@@ -149,8 +149,11 @@ class _Model:
                 raise card.error(f"type {name} is not supported; use continuum elements")
             if "ELSET" in card.options:
                 scope.extend("ELSET", card.required("ELSET"), added)
-        listed = joined(numbers)
-        scope.items["ELSET"] = _Items(listed, start, Numbering(listed, "element"))
+        listed, contents, centres = joined(numbers), self.contents, None
+        if len(np.unique(listed)) < len(listed):
+            own = (block for block in contents.blocks if block.start >= start)
+            centres = np.concatenate([contents.points[block.nodes].mean(axis=1) for block in own])
+        scope.items["ELSET"] = _Items(listed, start, Numbering(listed, "element", centres))
 
     def _notice(self, card: Card, subject: str) -> None:
         if subject not in self._noticed:
