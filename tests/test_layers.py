@@ -8,7 +8,8 @@ import pytest
 import parfem
 
 LAYERS = [
-    *("parallel", "mesh", "kernels", "startup", "fem", "linear", "nonlinear", "stepping"),
+    *("parallel", "mesh", "kernels", "startup", "fem", "resolution", "linear", "nonlinear"),
+    *("balance", "stepping", "library"),
     *("adaptivity", "storage", "plotting", "language", "case", "runner", "studies", "cli"),
 ]
 MPI_COLLECTIVES = {"allreduce", "Allreduce", "allgather", "bcast", "gather", "Barrier"}

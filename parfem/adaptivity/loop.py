@@ -15,6 +15,7 @@ from parfem.fem.transfer import transfer
 from parfem.linear.options import Options
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.refining.refine import as_simplices
+from parfem.nonlinear.bounds import Limits
 from parfem.nonlinear.steady import Conditions, SteadyProblem
 from parfem.parallel.agreement import warn
 from parfem.parallel.errors import InputError
@@ -52,6 +53,7 @@ def adapt(
     fraction: float = 0.5,
     solver_tolerance: float = SOLVER_TOLERANCE,
     options: Options | None = None,
+    bounds: Limits = None,
 ) -> Iterator[Cycle]:
     """Solve on ever better meshes, and yield each solution. Collective.
 
@@ -73,7 +75,7 @@ def adapt(
             form, u, bcs = _built(build, mesh, max_unknowns)
             if cycle:
                 transfer(cycle.u, u)
-            SteadyProblem(form, u, bcs, solver_tolerance, options).solve()
+            SteadyProblem(form, u, bcs, solver_tolerance, options, bounds=bounds).solve()
             cycle = Cycle(cycle.number + 1 if cycle else 0, u, estimate(form, u, bcs))
             yield cycle
             if cycle.estimate.relative <= (tolerance or _EXACT):

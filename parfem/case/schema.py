@@ -104,6 +104,19 @@ def _field_shape(value: Any, info: ValidationInfo) -> Any:
     return count
 
 
+def _bounds(value: Any, info: ValidationInfo) -> tuple[float, float]:
+    def end(given: Any) -> float:
+        is_open = str(given).strip().lstrip("+-").lower() in ("inf", "infinity")
+        return float(given) if is_open else _number(given, info)
+
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("give the lower and the upper bound, as in [0, inf]")
+    lower, upper = map(end, value)
+    if not lower < upper:
+        raise ValueError(f"the lower bound, {lower:g}, must be less than the upper, {upper:g}")
+    return lower, upper
+
+
 def _option(value: Any) -> Any:
     if not isinstance(value, str | int | float):
         raise ValueError("give a word, a number, true or false")
@@ -209,6 +222,7 @@ class FieldSection(Section):
     exact: Formula = None
     manufacture: StrictBool = False
     stabilize: Annotated[Stabilization, _spelled(Stabilization)] = "none"
+    bounds: Annotated[tuple[float, float], BeforeValidator(_bounds)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

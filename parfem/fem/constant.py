@@ -75,6 +75,13 @@ class TimeFunction(Constant):
         return np.array(self._function(float(self._time)), dtype=float)
 
 
+class TimeTable(TimeFunction):
+    """A function that takes arrays of times, and is straight between times that are breaks."""
+
+    def at(self, times: Any) -> Any:
+        return self._function(times)
+
+
 def is_uniform(expression: Expr) -> bool:
     """Whether the expression holds only numbers and constants."""
     return not extract_type(expression, (FormArgument, GeometricQuantity))

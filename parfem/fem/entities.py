@@ -24,14 +24,19 @@ def integration_entities(integral: ufl.Integral, rank: int) -> Entities:
     named = None if keys is None else mesh.select(mesh.tdim - 1, keys, ["boundary"])
     if kind == "exterior_facet":
         chosen = mesh.piece.exterior if named is None else mesh.piece.exterior & named
-        cells, facets = np.nonzero(chosen[:limit])
-        return _grouped(cells[:, None], [facets])
+        return exterior_facets(chosen[:limit])
     cells, facets = mesh.interior_facets
     chosen = (cells.min(axis=1) if rank else cells[:, 0]) < limit
     if named is not None:
         chosen &= named[cells[:, 0], facets[:, 0]]
     cells, facets = cells[chosen], facets[chosen]
     return _grouped(cells, [*facets.T, 0 * facets[:, 0], _permutations(mesh, cells, facets)])
+
+
+def exterior_facets(chosen: NDArray[np.bool_]) -> Entities:
+    """Those that are marked as [cell][facet]."""
+    cells, facets = np.nonzero(chosen)
+    return _grouped(cells[:, None], [facets])
 
 
 def _grouped(cells: NDArray, traits: list[NDArray]) -> Entities:

@@ -22,7 +22,7 @@ def locate(mesh: Mesh, points: NDArray) -> tuple[NDArray, NDArray, NDArray[np.fl
     Each point falls to one rank: that with the nearest cell, and among equals the lowest cell id.
     """
     found, cells = _candidates(mesh, points)
-    reference, miss = _pull_back(mesh, cells, points[found])
+    reference, miss = pull_back(mesh, cells, points[found])
     miss[miss < _ROUND_OFF] = 0
     miss[~(miss <= _NEAR_MISS) | _beyond_flat_side(mesh, points)[found]] = np.inf
 
@@ -64,7 +64,7 @@ def _candidates(mesh: Mesh, points: NDArray) -> tuple[NDArray, NDArray]:
     return found, cells
 
 
-def _pull_back(mesh: Mesh, cells: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
+def pull_back(mesh: Mesh, cells: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
     """Each point's reference coordinates in its cell, and how far outside it is, in cell sizes."""
     if not len(cells):
         return np.zeros((0, mesh.tdim)), np.zeros(0)

@@ -1,5 +1,6 @@
 """Put users' forms and expressions into the shape that kernels are made from."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,7 @@ def kernel_inputs(coefficients: list[NodalCoefficient]) -> list[tuple[NDArray, N
     return [(coefficient.array, coefficient.space.dofmap) for coefficient in coefficients]
 
 
-def refresh_ghosts(coefficients: list[NodalCoefficient]) -> None:
+def refresh_ghosts(coefficients: Sequence[NodalCoefficient]) -> None:
     """Make good what a user wrote into owned values alone. Collective."""
     for coefficient in {id(c.array): c for c in coefficients}.values():
         coefficient.update_ghosts()

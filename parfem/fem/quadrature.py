@@ -60,7 +60,7 @@ def settled_integrals(integrals: Iterable[ufl.Integral]) -> list[ufl.Integral]:
 
 def _degree(integrand: Expr, mesh: Mesh, asked: int | None) -> int:
     estimate = int(estimate_total_polynomial_degree(integrand))
-    polynomial = _is_polynomial(integrand)
+    polynomial = is_polynomial(integrand)
     affine = is_simplex(mesh.cell_type) and mesh.order == 1
     if asked is not None:
         # A cheaper rule that is exact too gives the same number.
@@ -78,7 +78,7 @@ def _degree(integrand: Expr, mesh: Mesh, asked: int | None) -> int:
     return max(estimate + min(volume_degree, 2), volume_degree, 4 if curved_measure else 0)
 
 
-def _is_polynomial(integrand: Expr) -> bool:
+def is_polynomial(integrand: Expr) -> bool:
     suspect: Expr | None
     for node in unique_pre_traversal(integrand):
         if isinstance(node, classes.Division):

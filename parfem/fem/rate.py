@@ -6,27 +6,70 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.algorithms.transformer import strip_variables
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import unique_pre_traversal
 
 from parfem.fem.constant import Time, TimeFunction
 from parfem.fem.function import Function
-from parfem.fem.lowering import as_expression
+from parfem.fem.lowering import as_expression, components_of, with_shape
 
 Expr = ufl.core.expr.Expr
+# Dt(g) is conditional(_STORED, the chain rule, g). Its value is the chain rule's, and g comes along
+# through all that UFL does to a form, for time schemes to take differences of.
+_STORED = ufl.lt(-57.0421, 57.0421)
 
 
 def Dt(expression: Any) -> Expr:
-    """The time derivative, by the chain rule through `Time` and the unknown. It nests.
+    """The time derivative, through `Time` and the unknown. It nests.
 
-    A function that no `evolve` advances has the rate zero.
+    `evolve` steps `Dt(g(u))` as the change in g. A function that it does not advance has the rate
+    zero.
     """
     if isinstance(expression, Function):
         return expression.rate
-    expression = expand_derivatives(as_expression(expression))
-    total = explicit_rate(expression)
-    for function in extract_coefficients(expression):
-        if isinstance(function, Function):
-            total += expand_derivatives(ufl.derivative(expression, function, function.rate))
-    return total
+    expression = by_chain_rule(expand_derivatives(as_expression(expression)))
+    total, functions = explicit_rate(expression), _functions_in(expression)
+    for function in functions:
+        total += expand_derivatives(ufl.derivative(expression, function, function.rate))
+    if not functions or any(function.root.rate_of for function in functions):
+        return total
+    is_linear = all(f.root.rate_of for f in _functions_in(total)) and not depends_on_time(
+        expression
+    )
+    if is_linear:
+        return total
+    pairs = zip(components_of(total), components_of(expression), strict=True)
+    return with_shape([ufl.conditional(_STORED, *pair) for pair in pairs], expression.ufl_shape)
+
+
+def _functions_in(expression: Expr) -> list[Function]:
+    return [f for f in extract_coefficients(expression) if isinstance(f, Function)]
+
+
+def is_storage(node: Expr) -> bool:
+    """Whether the node is a `Dt(g)` that still has its g, as the last operand."""
+    return isinstance(node, ufl.classes.Conditional) and node.ufl_operands[0] == _STORED
+
+
+def by_chain_rule(expression: Expr) -> Expr:
+    """The expression with each `Dt(g)` written out."""
+    return _with_operand(expression, 1)
+
+
+def under_the_rate(expression: Expr) -> Expr:
+    """The expression with g in place of each `Dt(g)`."""
+    return _with_operand(expression, 2)
+
+
+def _with_operand(expression: Expr, index: int) -> Expr:
+    def chosen(node: Expr, *operands: Expr) -> Expr:
+        if is_storage(node):
+            return operands[index]
+        same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+        return node if same else node._ufl_expr_reconstruct_(*operands)
+
+    has_storage = any(map(is_storage, unique_pre_traversal(expression)))
+    return map_expr_dag(chosen, expression) if has_storage else expression
 
 
 def explicit_rate(expression: Expr) -> Expr:

@@ -15,6 +15,7 @@ from ffcx.ir.representation import compute_ir
 from ffcx.options import FFCX_DEFAULT_OPTIONS
 from numpy.typing import NDArray
 
+from parfem.kernels.floor import Floor
 from parfem.kernels.literals import c_number, c_table
 from parfem.kernels.pointwise import Basis, Pointwise, Span, Term
 
@@ -22,6 +23,7 @@ from parfem.kernels.pointwise import Basis, Pointwise, Span, Term
 _OPTIONS: dict[str, Any] = {name: option[1] for name, option in FFCX_DEFAULT_OPTIONS.items()}
 _C_NAMES = {"ln": "log", "power": "pow", "bessel_j": "jn", "bessel_y": "yn"}
 _IN_HEADER = ("abs", "min_value", "max_value")
+lnodes._ufl_call_lookup[Floor] = lambda _, argument: lnodes.MathFunction("floor", [argument])
 
 
 def split_integral(form: ufl.Form) -> Pointwise | None:

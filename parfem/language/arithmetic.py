@@ -25,6 +25,7 @@ NUMERIC_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{n: getattr(np, _NUMPY_NAMES.get(n, n)) for n in SCALAR_FUNCTIONS if n != "erf"},
     "erf": np.vectorize(math.erf, otypes=[float]),
     "atan2": np.arctan2,
+    "mod": lambda a, b: a - b * np.floor(np.divide(a, b)),
     "min": lambda *values: functools.reduce(np.minimum, values),
     "max": lambda *values: functools.reduce(np.maximum, values),
 }

@@ -19,7 +19,7 @@ SIDES = ("jump", "avg", "plus", "minus")
 REDUCTIONS = ("integral", "at", "maximum", "minimum", "reaction")
 SCALAR_FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
-    *("exp", "log", "log10", "sqrt", "abs", "sign", "erf"),
+    *("exp", "log", "log10", "sqrt", "abs", "sign", "erf", "floor", "ceil"),
 )
 _MANY = 1000
 # The fewest and the most arguments of each function.
@@ -27,7 +27,7 @@ FUNCTIONS = {
     **dict.fromkeys((*SCALAR_FUNCTIONS, *SPACE_DERIVATIVES, *TIME_DERIVATIVES), (1, 1)),
     **dict.fromkeys(("sym", "tr", "det", "inv", "transpose", "norm"), (1, 1)),
     **dict.fromkeys(("test", "avg", "plus", "minus", "maximum", "minimum"), (1, 1)),
-    **dict.fromkeys(("dot", "inner", "outer", "cross", "atan2", "at"), (2, 2)),
+    **dict.fromkeys(("dot", "inner", "outer", "cross", "atan2", "mod", "at"), (2, 2)),
     **dict.fromkeys(("min", "max", "reaction"), (2, _MANY)),
     **dict.fromkeys(MEASURES, (0, _MANY)),
     "integral": (1, _MANY),
@@ -36,6 +36,8 @@ FUNCTIONS = {
 }
 _CURES = {
     "e": "write exp(1), or exp(a) for e^a",
+    "round": "write floor(a + 0.5)",
+    "fmod": "write mod(a, b)",
     "pow": "write a^b",
     "if": "write where(condition, a, b)",
     "conditional": "write where(condition, a, b)",

@@ -18,6 +18,7 @@ from ufl.classes import Abs, ScalarValue, SpatialCoordinate, Zero
 from ufl.domain import extract_domains
 
 from parfem.fem.constant import Constant
+from parfem.fem.rounding import ceil, floor, mod
 from parfem.language.arithmetic import NUMERIC_FUNCTIONS
 from parfem.mesh.mesh import Mesh
 
@@ -32,8 +33,10 @@ _UFL_FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "log": ufl.ln,
     "log10": lambda a: ufl.ln(a) / math.log(10),
     "abs": lambda a: magnitude(a),
+    "floor": floor,
+    "ceil": ceil,
 }
-_PAIRWISE = {"min": ufl.min_value, "max": ufl.max_value, "atan2": ufl.atan2}
+_PAIRWISE = {"min": ufl.min_value, "max": ufl.max_value, "atan2": ufl.atan2, "mod": mod}
 
 
 class Misuse(Exception):

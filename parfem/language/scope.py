@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from parfem.fem.constant import Time, TimeFunction
+from parfem.fem.constant import Time, TimeTable
 from parfem.fem.function import Function, region_indicator
 from parfem.fem.space import FunctionSpace
 from parfem.language.arithmetic import Arithmetic
@@ -54,7 +54,7 @@ class Scope(ABC):
         self.survey = Survey(names, [k for k, f in fields.items() if f.family == "discontinuous"])
         self.time = Time(mesh)
         self.table_times: set[float] = set()  # the rows of tables that are called on the time
-        self.switch_times: set[float] = set()  # where a comparison with the time changes
+        self.written: dict[Expr, Node] = {}  # where each translated expression stands
         self.warnings: dict[str, None] = {}  # in order, and each once
         self.time_orders = merged(map(self.survey, governing)).time_orders
         self._by_region: dict[str, Function] = {}
@@ -63,6 +63,13 @@ class Scope(ABC):
     @abstractmethod
     def definition_error(self, name: str, cause: Exception) -> InputError:
         """An error that says where the definition stands."""
+
+    def name_of(self, expression: Expr) -> str | None:
+        """An expression as the user wrote it, and where; None if they did not."""
+        if (node := self.written.get(expression)) is None:
+            return None
+        text = " ".join(node.text.split())
+        return f"{text if len(text) < 90 else text[:87] + '...'} ({node.source.where})"
 
     def field_shape(self, name: str) -> tuple[int, ...]:
         """The shape of a field in expressions, where a single component is a scalar."""
@@ -175,12 +182,6 @@ class Scope(ABC):
                 return None
         return offset, slope
 
-    def note_switch(self, comparison: Node) -> None:
-        """Remember when a comparison such as t < 0.5 changes."""
-        left, right = map(self.line_in_time, comparison.args)
-        if left and right and left[1] != right[1]:
-            self.switch_times.add((right[0] - left[0]) / (left[1] - right[1]))
-
     def look_up(self, call: Node, argument: Value) -> Value:
         """A table's value at the argument."""
         table = self.names.tables[call.value]
@@ -193,7 +194,7 @@ class Scope(ABC):
             order = slice(None, None, 1 if slope > 0 else -1)
             timed = Table(((table.x - offset) / slope)[order].copy(), table.y[order].copy())
             self.table_times.update(timed.x.tolist())
-            return TimeFunction(self.mesh, timed, timed.slope)
+            return TimeTable(self.mesh, timed, timed.slope)
         if len(table.x) > MAX_COMPILED_ROWS:
             raise Misuse(
                 f"the table has {len(table.x)} rows, but one that is not called on the time may "

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
+from parfem.language.continuity import branches_meet
 from parfem.language.names import (
     COORDINATES,
     MEASURES,
@@ -91,6 +92,11 @@ class Survey:
         if calls(*MEASURES):
             return Traits(measure=node)
         traits = merged(map(self, node.args))
+        if calls("where") and self._is_seamless(node):
+            branches = merged(map(self, node.args[1:]))
+            return replace(
+                traits, jump_in_space=branches.jump_in_space, jump_in_time=branches.jump_in_time
+            )
         if calls("test"):
             return Traits(varies_in_space=True, two_valued=traits.two_valued and node, test=node)
         if calls(*SIDES):
@@ -107,13 +113,28 @@ class Survey:
                 two_valued=node if kinked else traits.two_valued,
             )
         table = self.names.tables.get(node.value) if node.kind == "call" else None
-        if node.kind == "compare" or calls("sign") or (table and table.jumps):
+        if (
+            node.kind == "compare"
+            or calls("sign", "floor", "ceil", "mod")
+            or (table and table.jumps)
+        ):
             return replace(
                 traits,
                 jump_in_space=traits.jump_in_space or (node if traits.varies_in_space else None),
                 jump_in_time=traits.jump_in_time or (node if traits.varies_in_time else None),
             )
         return traits
+
+    def _is_seamless(self, choice: Node) -> bool:
+        """Whether a `where` switches only where its branches meet."""
+        compared = [
+            self(side)
+            for node in self.names.reach(choice.args[0])
+            if node.kind == "compare"
+            for side in node.args
+        ]
+        jumps = any(side.jump_in_space or side.jump_in_time for side in compared)
+        return not jumps and branches_meet(self.names, choice)
 
     def leading_sign(self, node: Node, *sought: Callable[[Traits], bool]) -> int:
         """The sign written before the first term with a sought trait, the earlier preferred."""

@@ -39,6 +39,7 @@ _STRAY_ADVICE = {
     "&": "write 'and'",
     "|": "write 'or', or abs(a) for a magnitude",
     "!": "write 'not'",
+    "%": "write mod(a, b)",
     "?": "write where(condition, a, b)",
     ":": "write inner(A, B) for a double contraction",
     ".": "write dot(a, b) for a product, u[0] for a component, and functions with no prefix",

@@ -96,7 +96,10 @@ class Translator:
 
     def value(self, node: Node) -> Value:
         with located(node):
-            return settled(self._value(node))
+            value = settled(self._value(node))
+        if not isinstance(value, float):
+            self.scope.written.setdefault(value, node)
+        return value
 
     def _value(self, node: Node) -> Value:
         if node.kind == "number":
@@ -189,7 +192,6 @@ class Translator:
                 raise test.error(f"only scalars can be compared, not {describe(shape)}")
             if all(isinstance(side, float) for side in sides):
                 return COMPARISONS[test.value](*sides)
-            self.scope.note_switch(test)
             return _UFL_COMPARISONS[test.value](*map(self.operators.expression, sides))
         parts = [self.condition(arg) for arg in test.args]
         if test.kind == "not":

@@ -1,10 +1,13 @@
 """The fields of a space, and their sizes. Tolerances are relative to these."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.space import FunctionSpace
+from parfem.resolution.places import place_text
 
 
 def fields_of(space: FunctionSpace) -> list[FunctionSpace]:
@@ -18,9 +21,10 @@ def fields_of(space: FunctionSpace) -> list[FunctionSpace]:
 class Fields:
     """Reductions, field by field, of arrays over a space's owned unknowns."""
 
-    def __init__(self, space: FunctionSpace) -> None:
+    def __init__(self, space: FunctionSpace, names: Sequence[str] = ()) -> None:
         self.space = space
         self.spaces = fields_of(space)
+        self.names = list(names) or [f"field {k}" for k in range(len(self.spaces))]
         self.of_components = np.array([k for k, f in enumerate(self.spaces) for _ in f.scalars])
         self._slices = [[component.owned for component in field.scalars] for field in self.spaces]
         if len(self.spaces) == 1:
@@ -37,6 +41,35 @@ class Fields:
         )
         self.space.mesh.comm.Allreduce(MPI.IN_PLACE, squares)
         return np.sqrt(squares / self._counts)
+
+    def local_sums(self, array: NDArray) -> NDArray[np.float64]:
+        """This rank's share of each field's sum."""
+        return np.array([sum(array[s].sum() for s in slices) for slices in self._slices])
+
+    def sums(self, *arrays: NDArray) -> NDArray[np.float64]:
+        """Sums as [array][field]. Collective."""
+        totals = np.array([self.local_sums(array) for array in arrays])
+        self.space.mesh.comm.Allreduce(MPI.IN_PLACE, totals)
+        return totals
+
+    def where_largest(self, array: NDArray) -> str:
+        """The field and the place at which the array is largest, or NaN, as text. Collective."""
+        best = (-1.0, 0, np.zeros(0))
+        for field, component in zip(self.of_components, self.space.scalars, strict=True):
+            sizes = np.nan_to_num(abs(array[component.owned]), nan=np.inf, posinf=np.inf)
+            if len(sizes) and sizes.max() > best[0]:
+                home = component.nodes.homes[[sizes.argmax()]]
+                best = sizes.max(), field, component.nodes.coordinates(home)[0]
+        _, field, point = max(self.space.mesh.comm.allgather(best), key=lambda found: found[0])
+        return f"{self.names[field]} at {place_text(point, self.space.mesh)}"
+
+    def noise(self) -> NDArray[np.float64]:
+        """Numbers between -1/2 and 1/2 for the owned unknowns, alike on any number of ranks."""
+        scalars, values = self.space.scalars, np.zeros(self.space.halo.owned)
+        for index, component in enumerate(scalars):
+            seeds = component.nodes.identities() * len(scalars) + index
+            values[component.owned] = (np.sin(seeds + 1.0) * 43758.5453) % 1 - 0.5
+        return values
 
     def spread(self, per_field: NDArray) -> NDArray[np.float64]:
         """An array over the local unknowns that gives each its field's number."""

@@ -31,6 +31,7 @@ class Traits:
 
     fields: Fields
     repeated: bool
+    varies: bool  # with the solution, so that its rows may come to differ by any factor
     diagonal: bool
     symmetric: bool
     positive: bool  # on the diagonal
@@ -62,7 +63,9 @@ def stiffness_of(operator: Operator, fields: Fields) -> float:
     return max(max(d / s, 1.0) if d * s > 0 else math.inf for d, s in sums.tolist())
 
 
-def traits_of(operator: Operator, fields: Fields, stiffness: float, repeated: bool) -> Traits:
+def traits_of(
+    operator: Operator, fields: Fields, stiffness: float, repeated: bool, varies: bool = False
+) -> Traits:
     """The traits of the matrix that is to be solved with. Collective."""
     space = fields.space
     diagonal = operator.diagonal()
@@ -81,6 +84,7 @@ def traits_of(operator: Operator, fields: Fields, stiffness: float, repeated: bo
     return Traits(
         fields=fields,
         repeated=repeated,
+        varies=varies,
         diagonal=not off_diagonal.any() and not zeros.any(),
         symmetric=skewness < 1e-12 and not zeros.any(),
         positive=not negative.any(),
@@ -157,6 +161,8 @@ def _direct(traits: Traits) -> list[Choice]:
         # It does not pivot. The iteration around it mends what the shift spoils.
         own |= {"pc_factor_shift_type": "inblocks", "pc_factor_shift_amount": 1e-8}
         own |= {"pc_factor_zeropivot": 1e-10}
+    elif traits.varies:
+        own["pc_factor_zeropivot"] = 1e-250
     if space.mesh.comm.size > 1:
         own = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
     own["ksp_type"] = "gmres" if traits.constraints else "preonly"

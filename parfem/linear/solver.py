@@ -49,7 +49,7 @@ class LinearSolver:
         )
         self._is_users = any(self.option(name) is not None for name in _NAMING_A_SOLVER)
         self.has_fallen_back = False
-        self._start()
+        self._start(self._remaining.pop(0))
 
     def option(self, name: str) -> str | None:
         return given(self.prefix + name, {self.prefix + k: v for k, v in self._given.items()})
@@ -71,8 +71,9 @@ class LinearSolver:
     def options_in_force(self) -> AbstractContextManager:
         return in_force(self.choice.options | self._given, self.prefix)
 
-    def _start(self) -> None:
-        self.choice, self._least_reduction = self._remaining.pop(0), 0.0
+    def _start(self, choice: Choice) -> None:
+        self.choice = self._chosen = choice
+        self._least_reduction = 0.0
         fields = self.traits.fields
         self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOptionsPrefix(self.prefix or None)
@@ -118,9 +119,14 @@ class LinearSolver:
                 raise MemoryError(f"the factors of {self.choice.name} do not fit")
             return False
         failed, self.has_fallen_back = self.choice.name, True
-        self._start()
+        self._start(self._remaining.pop(0))
         notice(self.comm, f"the linear solver ({failed}) {why}; going on with {self.choice.name}")
         return True
+
+    def recover(self) -> None:
+        """Start anew after a failure: MUMPS refuses every matrix after a singular one."""
+        if self.ksp.getConvergedReason() < 0:
+            self._start(self._chosen)
 
     def aim(self, reduction: float) -> None:
         """Ask the next solve to reduce its residual by this factor."""

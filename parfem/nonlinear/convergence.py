@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parfem.linear.operator import Array
+from parfem.nonlinear.equations import StageEquations
 from parfem.nonlinear.outcome import Outcome
-from parfem.nonlinear.stage import Stage, StageEquations
+from parfem.nonlinear.stage import Stage
 
 # Errors add up over many small steps, so a step's error is held to this multiple of the
 # tolerance times its own increment, though never to less than a share of the tolerance.
@@ -54,7 +55,7 @@ class Progress:
         self.wants_jacobian = False
         self.reduction = _SLOW
         self.stalled_at = 0.0
-        self.error = math.inf
+        self.error, self._leak = math.inf, 0.0
         self._last: tuple[Array, Array] | None = None
 
     def judge(self, increment: Array, residual: Array) -> Outcome | None:
@@ -77,6 +78,7 @@ class Progress:
             new, old = equations.fields.rms(weights * residual, weights * before)
         share = _PER_INCREMENT * (moved / sizes).max() if self.stepping and moved.any() else 1
         allowed = self.tolerance * min(max(share, _LEAST_SHARE), 1)
+        self._leak = equations.imbalance(self.stage, residual, self.tolerance) * allowed
         if first:
             return self._judge_guess(new.max(), allowed)
         verdict = self._judge_update((update / sizes).max(), old.max(), new.max(), allowed)
@@ -90,7 +92,7 @@ class Progress:
         if self.is_projected and known.recent:
             # The smooth errors, which the worst amplification belongs to, are projected out.
             amplification = max(3 * known.recent, known.worst / _MOST_TRUST, self.bound, 1)
-        if self.may_skip and known.worst and amplification * residual <= allowed:
+        if self.may_skip and known.worst and max(amplification * residual, self._leak) <= allowed:
             return Outcome.CONVERGED
         expected = max(3 * known.recent, self.bound) * residual if known.recent else 1.0
         self._aim(max(expected, self.bound * residual), allowed)
@@ -107,7 +109,7 @@ class Progress:
             known.worst = max(known.worst, known.recent)
             known.contraction = contraction
         if contraction < 0.9:
-            self.error = max(update * contraction / (1 - contraction), self.bound * new)
+            self.error = max(update * contraction / (1 - contraction), self.bound * new, self._leak)
             if self.error <= allowed:
                 return Outcome.CONVERGED
         if contraction > 0.5 and new < _ROUND_OFF and update < _WORST_STALL:

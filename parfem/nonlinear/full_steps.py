@@ -20,14 +20,13 @@ _OUTCOMES = {
     -4: Outcome.NOT_FINITE,  # its name differs between releases
 }
 _RESCALINGS = 8
-NEAR = 1e-4  # the error from which plain Newton finishes what a line search began
 
 
 class FullSteps:
     """It keeps the Jacobian while that serves. All of it is collective."""
 
-    def __init__(self, tangent: Tangent, tolerance: float, search: str = "basic") -> None:
-        self._tangent, self._tolerance, self._search = tangent, tolerance, search
+    def __init__(self, tangent: Tangent, tolerance: float) -> None:
+        self._tangent, self._tolerance = tangent, tolerance
         space = tangent.equations.system.space
         self._x, self._f, self._image = space.wrap(), space.wrap(), np.zeros(space.halo.owned)
         self._snes: PETSc.SNES | None = None
@@ -42,6 +41,8 @@ class FullSteps:
             fresh = self._needs_jacobian(stage)
             if fresh and not tangent.prepare(stage, start):
                 return Result(Outcome.NOT_FINITE, start)
+            if equations.is_singular or equations.has_empty_rows:
+                return Result(Outcome.SINGULAR, start)
             assert tangent.linear is not None
             result = self._iterate(tangent.linear, stage, start, fresh, may_skip)
             if result.converged:
@@ -65,7 +66,7 @@ class FullSteps:
     def _blames_solver(self, result: Result, stage: Stage) -> bool:
         equations = self._tangent.equations
         stuck = result.outcome in (Outcome.GROWS, Outcome.STALLS) and equations.is_exact(stage)
-        return (stuck or result.outcome is Outcome.LINEAR_FAILED) and not equations.has_empty_rows
+        return stuck or result.outcome is Outcome.LINEAR_FAILED
 
     def _iterate(
         self, linear: LinearSolver, stage: Stage, start: Array, fresh: bool, may_skip: bool
@@ -75,13 +76,13 @@ class FullSteps:
         progress.fresh, progress.may_skip = fresh or equations.is_exact(stage), may_skip
         if linear.choice.reach == "local":
             progress.bound = max(min(2 * equations.stiffness, 1e4), tangent.experience.worst)
-        progress.scales_matter = linear.choice.reach != "exact" or self._search != "basic"
+        progress.scales_matter = linear.choice.reach != "exact"
         residual = equations.rows * equations.residual(stage, start)
         if projection := tangent.projection_for(stage):
             update, residual = projection.guess(residual)
             start = start + equations.columns * update
             progress.may_skip = progress.is_projected = True
-        solve = _Solve(tangent, linear, progress, start, residual, self._image, self._search)
+        solve = _Solve(tangent, linear, progress, start, residual, self._image)
         snes = self._run(linear, solve)
         if snes is None:
             return Result(Outcome.LINEAR_FAILED, start)
@@ -102,7 +103,7 @@ class FullSteps:
     def _run(self, linear: LinearSolver, solve: "_Solve") -> PETSc.SNES | None:
         """The SNES that has run the solve, unless it broke down."""
         self._x.zeroEntries()
-        defaults = {"snes_linesearch_type": self._search, "snes_max_it": 50}
+        defaults = {"snes_linesearch_type": "basic", "snes_max_it": 50}
         with linear.options_in_force(), in_force(defaults, linear.prefix):
             snes = self._snes_for(linear)
             self._slot[:] = [solve]
@@ -138,10 +139,9 @@ class _Solve:
         start: Array,
         residual: Array,
         image: Array,
-        search: str,
     ) -> None:
         self._tangent, self._equations, self._linear = tangent, tangent.equations, linear
-        self._progress, self._stage, self._search = progress, progress.stage, search
+        self._progress, self._stage = progress, progress.stage
         self._start, self._first_residual, self._image = start, residual, image
         self._has_moved = False
         self.failure: Outcome | None = None
@@ -164,8 +164,7 @@ class _Solve:
         progress, linear = self._progress, self._linear
         if snes.getIterationNumber() == 0 or self._equations.is_exact(self._stage):
             return
-        always = self._search != "basic" or linear.leaves_convergence_to_petsc
-        progress.fresh = progress.wants_jacobian or always
+        progress.fresh = progress.wants_jacobian or linear.leaves_convergence_to_petsc
         if progress.fresh:
             if not self._tangent.refresh(self._stage, self.increment(x)):
                 self.failure = Outcome.NOT_FINITE
@@ -178,9 +177,6 @@ class _Solve:
             return _Reason.CONVERGED_FNORM_ABS
         residual = scaled * self._equations.inverse_rows
         outcome = progress.judge(self.increment(snes.getSolution()), residual)
-        if self._search != "basic" and outcome in (Outcome.GROWS, Outcome.STALLS, None):
-            outcome = Outcome.CONVERGED if progress.error < NEAR else None
-            progress.reduction = NEAR
         self._linear.aim(progress.reduction)
         if outcome is Outcome.CONVERGED and not self.failure:
             return _Reason.CONVERGED_FNORM_RELATIVE

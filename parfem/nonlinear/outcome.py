@@ -15,6 +15,9 @@ class Outcome(Enum):
     STALLS = auto()
     LINEAR_FAILED = auto()
     TOO_SLOW = auto()
+    SINGULAR = auto()
+    PAST_A_POLE = auto()
+    OUT_OF_BOUNDS = auto()
 
     def __str__(self) -> str:
         return _WORDS[self]
@@ -28,6 +31,9 @@ _WORDS = {
     Outcome.STALLS: "stalled",
     Outcome.LINEAR_FAILED: "could not solve its linear system",
     Outcome.TOO_SLOW: "did not converge",
+    Outcome.SINGULAR: "met a singular Jacobian",
+    Outcome.PAST_A_POLE: "passed a pole, where a denominator changes sign",
+    Outcome.OUT_OF_BOUNDS: "left the bounds",
 }
 
 

@@ -1,24 +1,24 @@
-"""The equations of one stage or steady solve, scaled so that all fields weigh the same."""
+"""One implicit stage, or one steady solve."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import NDArray
 
-from parfem.linear.nullspace import NullSpace, find_null_space
-from parfem.linear.operator import Array, Operator
-from parfem.linear.selection import stiffness_of
-from parfem.nonlinear.jacobian import Jacobian
-from parfem.nonlinear.system import System
-from parfem.parallel.agreement import anywhere, warn
-from parfem.parallel.errors import InputError
+from parfem.linear.operator import Array
 
-# A field this far below the size at which it would matter in any equation is round-off.
-_NEGLIGIBLE = 1e-6
-_SAME = 1e-12
-# Shares of the loads that a floating problem may leave unbalanced.
-_IMBALANCE_WARNED, _IMBALANCE_REFUSED = 1e-5, 1e-2
+
+@dataclass(frozen=True)
+class Storing:
+    """The rate of what is stored is `known + weight * S`.
+
+    S is that of the stage's own state, unless the stage lies inside a step and is to conserve up
+    to the `end`: the step's last time, the U that it began with, and the stage's share of it.
+    """
+
+    known: Array
+    weight: float
+    end: tuple[float, Array, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -31,185 +31,8 @@ class Stage:
     time: float
     base: Sequence[Array]
     weights: Sequence[float]
-
-
-class StageEquations:
-    """The residual and a Jacobian that may date from an earlier stage. All of it is collective.
-
-    The matrix has its columns scaled by the fields' sizes and its rows by their terms' sizes.
-    """
-
-    def __init__(self, system: System, highest_only: bool) -> None:
-        self.system, self.fields = system, system.fields
-        self.jacobian = Jacobian(system, highest_only)
-        self._masks = [
-            1.0 if varied.all() else system.space.spread(varied)[: system.size]
-            for varied in self.jacobian.varied
-        ]
-        self.null_space: NullSpace | None = None
-        self.held = system.prescribed
-        self.sizes = self.column_scales = np.ones(len(self.fields))
-        self._made_for: tuple[int, Array, Array] | None = None
-        self._warned = False
-
-    @property
-    def operator(self) -> Operator:
-        return self.jacobian.operator
-
-    def state(self, stage: Stage, increment: Array) -> list[Array]:
-        """U, U', ... for an increment."""
-        masks = self._masks + [self._masks[-1]] * len(stage.base)
-        return [
-            base + (weight * mask) * increment
-            for base, weight, mask in zip(stage.base, stage.weights, masks, strict=False)
-        ]
-
-    def raw_residual(self, stage: Stage, increment: Array) -> Array:
-        self.system.interrupter.check()
-        self.system.load(stage.time, self.state(stage, increment))
-        residual = self.system.residual()
-        residual[self.system.prescribed] = 0
-        return residual
-
-    def residual(self, stage: Stage, increment: Array) -> Array:
-        residual = self.raw_residual(stage, increment)
-        if self.null_space:
-            self.null_space.balance(residual)
-        return residual
-
-    def suits(self, stage: Stage) -> bool:
-        """Whether the Jacobian was made for these weights, if perhaps at another state."""
-        made, weights = self._made_for, stage.weights[: self.system.order + 1]
-        return bool(made and made[0] == self.system.revision and _same(made[1], weights))
-
-    def is_exact(self, stage: Stage) -> bool:
-        """Whether the residual is affine, with just this Jacobian."""
-        if not (self._made_for and self.jacobian.is_stored and self.suits(stage)):
-            return False
-        return _same(self._made_for[2], self.jacobian.recipe(stage.time, stage.weights))
-
-    def linearize(self, stage: Stage, increment: Array, rescale: bool, damping: float = 0) -> bool:
-        """Assemble the Jacobian, plus `damping` times its rows' sizes; whether it is finite."""
-        system = self.system
-        system.load(stage.time, self.state(stage, increment))
-        operator, units = self.jacobian.update(stage.weights), np.eye(len(self.fields))
-        reach = [operator.magnitudes(self.fields.spread(unit)) for unit in units]
-        if anywhere(system.comm, not np.isfinite(sum(rows.sum() for rows in reach))):
-            self._made_for = None
-            return False
-        if self._made_for is None or self._made_for[0] != system.revision:
-            self._find_null_space(stage, increment)
-        if rescale:
-            self.stiffness = stiffness_of(operator, self.fields)
-        self._reach, self._coupling = reach, self.fields.rms(*reach).T
-        if rescale:
-            self._choose_scales(stage, increment)
-        self.weigh(self.sizes)
-        self._scale_and_hold(damping)
-        recipe = self.jacobian.recipe(stage.time, stage.weights)
-        self._made_for = (
-            system.revision,
-            np.array(stage.weights[: system.order + 1]),
-            recipe + (np.nan if damping else 0),
-        )
-        return True
-
-    def _find_null_space(self, stage: Stage, increment: Array) -> None:
-        def is_free(mode: Array) -> bool:
-            """A nonlinear term may have no slope here, and yet fix the mode."""
-            if self.jacobian.is_stored:
-                return True
-            before = self.raw_residual(stage, increment)
-            shift = self.fields.rms(stage.base[0] + increment).max() or 1.0
-            change = abs(self.raw_residual(stage, increment + shift * mode) - before)
-            everywhere = np.ones(self.system.space.halo.size)
-            terms = abs(before) + shift * self.operator.magnitudes(everywhere)
-            return not anywhere(self.system.comm, not (change <= 1e-11 * terms).all())
-
-        system = self.system
-        self.null_space = find_null_space(
-            self.operator, self.fields, system.prescribed, system.component_orders == 0, is_free
-        )
-        pins = self.null_space.pins if self.null_space else system.prescribed[:0]
-        self.held = np.union1d(system.prescribed, pins)
-
-    def _choose_scales(self, stage: Stage, increment: Array) -> None:
-        sizes, forcing = self.fields.rms(
-            self.system.unknowns[0].array, self.raw_residual(stage, increment)
-        )
-        own = self._coupling.diagonal()
-        driven = np.nan_to_num(forcing, posinf=0) / np.where(own > 0, own, np.inf)
-        sizes = (
-            np.maximum(sizes, driven) if self.jacobian.is_stored else np.where(sizes, sizes, driven)
-        )
-        sizes = np.where(sizes > 0, sizes, self._felt_at(sizes))
-        self.sizes = self.floored(np.where(sizes > 0, sizes, sizes.max() or 1.0))
-        # Powers of two scale without rounding.
-        self.column_scales = _power_of_two(self.sizes)
-        terms = self._coupling @ self.column_scales
-        self._row_scales = 1 / _power_of_two(np.where(terms > 0, terms, 1.0))
-        self.columns = self.fields.spread(self.column_scales)[: self.system.size]
-        self.rows = self.fields.spread(self._row_scales)[: self.system.size]
-        self.rows[self.held] = self.columns[self.held] = 0
-        # A negative definite block is as good as a positive one, once its sign is turned.
-        diagonal = self.operator.diagonal()
-        above, below = self.fields.rms(np.maximum(diagonal, 0), np.minimum(diagonal, 0))
-        self.rows *= self.fields.spread(np.where(below > above, -1.0, 1.0))[: self.system.size]
-        self.inverse_rows = 1 / np.where(self.rows == 0, np.inf, self.rows)
-
-    def _felt_at(self, sizes: NDArray) -> NDArray[np.float64]:
-        """The size at which each field would equal the other fields' terms in some equation."""
-        others = (self._coupling @ sizes)[:, None] - self._coupling * sizes
-        counts = (self._coupling > 0) & (others > 0)
-        ratios = np.where(counts, others / np.where(counts, self._coupling, 1), np.inf)
-        return np.nan_to_num(ratios.min(axis=0), posinf=0)
-
-    def floored(self, sizes: NDArray) -> NDArray[np.float64]:
-        """The sizes, lifted for a field that is zero but for round-off from the others."""
-        if len(sizes) == 1:
-            return sizes
-        return np.maximum(sizes, _NEGLIGIBLE * self._felt_at(sizes))
-
-    def weigh(self, sizes: NDArray) -> None:
-        """Set `row_weights`, which relate each residual to the sizes of the terms in its row."""
-        self.sizes = sizes
-        terms = sum(size * reach for size, reach in zip(sizes, self._reach, strict=True))
-        self.row_weights = 1 / np.where(terms > 0, terms, np.inf)
-
-    def _scale_and_hold(self, damping: float) -> None:
-        operator, system = self.operator, self.system
-        scales = self.fields.spread(self._row_scales * self.column_scales)[: system.size]
-        kept = (abs(operator.diagonal()) * scales)[self.held]
-        added = np.full(system.size, float(damping))
-        added[self.held] += np.where(kept > 0, kept, 1.0)
-        operator.constrain(self.rows, self.columns, added)
-        filled = operator.magnitudes(np.ones(system.space.halo.size)).all()
-        self.has_empty_rows = anywhere(system.comm, not filled)
-
-    def settle(self, stage: Stage, increment: Array) -> Array:
-        """Shift a floating solution to zero mean, and refuse data that admit none."""
-        if not self.null_space:
-            return increment
-        left = self.raw_residual(stage, increment)
-        loads = self.raw_residual(stage, -stage.base[0] / stage.weights[0])
-        round_off = 1e-9 / np.where(self.row_weights > 0, self.row_weights, np.inf)
-        share = self.null_space.imbalance(left, abs(np.nan_to_num(loads)) + round_off)
-        problem = (
-            "a field is fixed only up to a constant or a rigid motion, so its sources and fluxes "
-            f"must balance, but {share:.2%} of them are left over"
-        )
-        if share > _IMBALANCE_REFUSED:
-            raise InputError(f"{problem}: balance them, or prescribe a value somewhere")
-        if share > _IMBALANCE_WARNED and not self._warned:
-            warn(self.system.comm, f"{problem}; that is taken for discretisation error and removed")
-            self._warned = True
-        values = stage.base[0] + stage.weights[0] * increment
-        return increment - self.null_space.mean_part(values) / stage.weights[0]
-
-
-def _same(first: Array, second: Sequence[float] | Array) -> bool:
-    return bool((abs(first - second) <= _SAME * abs(first)).all())
-
-
-def _power_of_two(values: NDArray) -> NDArray[np.float64]:
-    return np.exp2(np.round(np.log2(values)))
+    storing: Storing | None = None
+    # For strategies that solve a nearby problem first:
+    lag: Array | None = None  # what the prescribed values still fall short by
+    offset: Array | None = None  # what is left of the residual
+    pinned: NDArray | None = None  # further unknowns that stay as they are

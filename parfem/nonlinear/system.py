@@ -8,19 +8,22 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
 from parfem.fem.assemble import MatrixAssembler, VectorAssembler
 from parfem.fem.boundary import Constraints
-from parfem.fem.constant import Time, TimeFunction, UniformValue
+from parfem.fem.constant import Time
 from parfem.fem.function import Function
 from parfem.fem.lowering import components_of, lower, refresh_ghosts, with_shape
 from parfem.fem.quadrature import settled_integrals
+from parfem.fem.rate import by_chain_rule, under_the_rate
 from parfem.linear.field_norms import Fields
 from parfem.linear.operator import Array, Operator, StoredOperator
+from parfem.nonlinear.bounds import Bounds, Limits
 from parfem.nonlinear.lumping import lumped_matrix, nodal_rule
-from parfem.nonlinear.terms import LOAD, MOVING_LOAD, REST, sort_terms
+from parfem.nonlinear.slopes import finite_at_zero, linearized
+from parfem.nonlinear.stored import Stored, Watch
+from parfem.nonlinear.terms import LOAD, MOVING_LOAD, REST, STORAGE, Kind, sort_terms
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
 from parfem.parallel.stopping import NEVER, Interrupter
@@ -28,47 +31,12 @@ from parfem.parallel.stopping import NEVER, Interrupter
 Expr = ufl.core.expr.Expr
 
 
-class Watch:
-    """Notices when the user changes the constants and functions in some expressions."""
-
-    def __init__(self, expressions: Iterable[Any], ignored: Sequence[Function] = ()) -> None:
-        expressions = list(expressions)
-        functions = dict.fromkeys(f for e in expressions for f in extract_coefficients(e))
-        constants = dict.fromkeys(c for e in expressions for c in extract_constants(e))
-        self.functions = [f for f in functions if all(f.array is not u.array for u in ignored)]
-        self._constants = [c for c in constants if not isinstance(c, Time | TimeFunction)]
-        self._seen = [values.copy() for values in self._values()]
-
-    def _values(self) -> list[Array]:
-        owned = [f.array[: f.space.halo.owned] for f in self.functions]
-        return owned + [constant.value for constant in self._constants]
-
-    def changed(self) -> bool:
-        """Whether anything differs on this rank since the last call."""
-        if all(map(np.array_equal, self._seen, self._values())):
-            return False
-        self._seen = [values.copy() for values in self._values()]
-        return True
-
-
-class Stored:
-    """Terms that are assembled once, and then only scaled by a function of time. Collective."""
-
-    def __init__(self, integrals: list, factor: Expr | None, build: Callable[[], Any]) -> None:
-        self._factor = None if factor is None else UniformValue(factor)
-        self.build = build
-        self.watch = Watch(integrals)
-        self.value = build()
-
-    def factor(self) -> float:
-        return 1.0 if self._factor is None else float(self._factor()[0])
-
-
 class System:
     """The equations of a form F(u, Dt(u), Dt(Dt(u)); v) = 0. All of it is collective.
 
     Arrays are over the owned unknowns. Prescribed unknowns keep their places in them, so that
     blocks stay whole, but are no unknowns: `load` sets them and their rates from the conditions.
+    Terms `Dt(g)` with a nonlinear g are the rate of the vector that `stored` gives.
     Whatever solves the system asks the `interrupter` whether to go on.
     """
 
@@ -79,12 +47,14 @@ class System:
         bcs: Any = None,
         lumped: bool = False,
         interrupter: Interrupter = NEVER,
+        bounds: Limits = None,
     ) -> None:
         _check_form(form, u)
         self.interrupter = interrupter
         self.space, self.comm = u.space, u.space.mesh.comm
         PETSc.garbage_cleanup(self.comm)
-        self.fields = Fields(self.space)
+        self.fields = Fields(self.space, _field_names(u))
+        self.form, self.bounds = form, Bounds.of(bounds, self.fields)
         self.size = self.space.halo.owned
         self.time = Time(self.space.mesh)
         self.constraints = Constraints(u, bcs)
@@ -98,31 +68,48 @@ class System:
         self.component_orders = np.zeros(len(self.space.scalars), dtype=int)
         self.operators: list[tuple[int, Stored]] = []
         self._loads: list[Stored] = []
-        self._store(self._sorted(integrals, lumped))
-        self._residual = np.zeros(self.space.halo.size)
+        self.terms = self._sorted(integrals, lumped)
+        self._store(self.terms, lumped)
+        self.has_mass = any(kind.has_rate and kind.role != STORAGE for kind, _ in self.terms)
+        # What the last residual had from the terms that are not stored.
+        self.rest_part, self.storage_part = np.zeros(self.space.halo.size), np.zeros(self.size)
         self._known: tuple[float, Array, list[Array], list[float]] | None = None
         self.revision = 0  # counts the changes to the stored matrices
 
-    def _sorted(self, integrals: list[ufl.Integral], lumped: bool) -> dict[tuple, list]:
-        groups: dict[tuple, list[ufl.Integral]] = defaultdict(list)
+    def _sorted(self, integrals: list, lumped: bool) -> list[tuple[Kind, ufl.Integral]]:
+        terms = []
         # One rule for all parts, or those of k * (u - 1) would not cancel at u = 1.
         for integral in settled_integrals(integrals):
             for kind, part in sort_terms(integral.integrand(), self.unknowns).items():
-                lump = lumped and kind.is_mass and integral.integral_type() == "cell"
-                rule = nodal_rule(self.space) if lump and kind.role == REST else None
-                key = (kind.role, kind.factor, lump and kind.role != REST)
-                groups[key].append(integral.reconstruct(integrand=part, metadata=rule))
-        return groups
+                if self.bounds and kind.role in (REST, STORAGE):
+                    part = self.bounds.between_nodes(part, self.unknowns[0])
+                is_nodal = lumped and _can_lump(kind, integral) and kind.role in (REST, STORAGE)
+                rule = nodal_rule(self.space) if is_nodal else None
+                terms.append((kind, integral.reconstruct(integrand=part, metadata=rule)))
+        return terms
 
-    def _store(self, groups: dict[tuple, list]) -> None:
+    def _store(self, terms: list[tuple[Kind, ufl.Integral]], lumped: bool) -> None:
+        groups: dict[tuple, list[ufl.Integral]] = defaultdict(list)
+        for kind, integral in terms:
+            lump = lumped and _can_lump(kind, integral) and kind.role >= 0
+            groups[kind.role, kind.factor, lump].append(integral)
         self.has_constant_jacobian = all(
-            role in (LOAD, MOVING_LOAD) or (role != REST and factor is None)
+            role in (LOAD, MOVING_LOAD) or (role >= 0 and factor is None)
             for role, factor, _ in groups
         )
+        storage = groups.pop((STORAGE, None, False), [])
+        self.storage, self.storage_rate = (
+            settled_integrals(i.reconstruct(integrand=written(i.integrand())) for i in storage)
+            for written in (under_the_rate, lambda term: finite_at_zero(by_chain_rule(term)))
+        )
         self.rest = settled_integrals(groups.pop((REST, None, False), []))
-        self._rest = VectorAssembler(self.rest, self.space)
+        self._rest, self._storage, self._storage_rate = (
+            VectorAssembler(integrals, self.space)
+            for integrals in (self.rest, self.storage, self.storage_rate)
+        )
         self._moving_load = VectorAssembler(groups.pop((MOVING_LOAD, None, False), []), self.space)
-        self._read_by_rest = [u for u in self.unknowns if u in self._rest.coefficients]
+        read = [*self._rest.coefficients, *self._storage.coefficients]
+        self._read_by_rest = [u for u in self.unknowns if u in read]
         self._shared: dict | None = {}
         for (role, factor, lump), integrals in groups.items():
             if role == LOAD:
@@ -139,10 +126,11 @@ class System:
             )
         self._shared = None
         for derivative, rate in enumerate(self.unknowns):
-            if derivative and rate in self._read_by_rest:
-                linearized = self.linearized_rest({rate: ufl.TrialFunction(self.space)})
+            if derivative and rate in (*self._rest.coefficients, *self._storage_rate.coefficients):
+                along = {rate: ufl.TrialFunction(self.space)}
+                slopes = linearized([*self.rest, *self.storage_rate], along)
                 self._note_order(
-                    derivative, MatrixAssembler(linearized, self.space, self.space).entries
+                    derivative, MatrixAssembler(slopes, self.space, self.space).entries
                 )
 
     def _builder(self, integrals: list, derivative: int, lump: bool) -> Callable[[], Operator]:
@@ -163,15 +151,9 @@ class System:
         occurs = np.array([used[columns].any() for columns in self.space.columns])
         np.maximum(self.component_orders, derivative * occurs, out=self.component_orders)
 
-    def linearized_rest(self, directions: dict[Function, Expr]) -> list[ufl.Integral]:
-        """The derivative of the terms that are not stored, along a direction for each unknown."""
-        trial, linearized = ufl.TrialFunction(self.space), []
-        for integral in self.rest:
-            for unknown, direction in directions.items():
-                slope = expand_derivatives(ufl.derivative(integral.integrand(), unknown, trial))
-                along = ufl.replace(slope, {trial: direction})
-                linearized.append(integral.reconstruct(integrand=along))
-        return linearized
+    def has_changes(self) -> bool:
+        """Whether the user has changed any data since `take_changes`."""
+        return anywhere(self.comm, self._watch.differs())
 
     def take_changes(self) -> bool:
         """Catch up with the data that the user has changed; whether there were any."""
@@ -199,6 +181,9 @@ class System:
             self._known = time, loads, values, [stored.factor() for _, stored in self.operators]
         return self._known[1:]
 
+    def loads(self, time: float) -> Array:
+        return self._at(time)[0]
+
     def factors(self, time: float) -> list[float]:
         return self._at(time)[2]
 
@@ -212,20 +197,50 @@ class System:
     ) -> None:
         """Put the time and U, U', ... into the form's functions."""
         for unknown, array in zip(self.unknowns, state, strict=False):
-            unknown.array[: self.size] = array
+            unknown.array[: self.size] = array[: self.size]
         self.prescribe(time, [unknown.array for unknown in self.unknowns if prescribe])
         for unknown in self.unknowns if ghosts else self._read_by_rest:
             unknown.update_ghosts()
 
-    def residual(self) -> Array:
-        """The residual of what was loaded. In prescribed rows it is the reaction."""
+    def load_for_storage(self, time: float, values: Array) -> None:
+        """As `load`, for `stored` alone: the loads of that time are not assembled."""
+        u = self.unknowns[0]
+        self.time.assign(time)
+        u.array[: self.size] = values
+        u.array[self.prescribed] = self.constraints.values()
+        u.update_ghosts()
+
+    def stored(self) -> Array:
+        """What stands under the Dt of the storage terms, tested, for what was loaded."""
+        return self._storage()
+
+    def residual(self, storage_rate: Array | None = None) -> Array:
+        """The residual of what was loaded. In prescribed rows it is the reaction.
+
+        The rate of what is `stored` is by the chain rule, unless it is given.
+        """
         loads, _, factors = self._at(float(self.time))
-        residual = self._residual[: self.size]
-        residual[:] = loads
-        self._rest.add_into(self._residual)
+        if self._rest.integrals:
+            self.rest_part[:] = 0
+            self._rest.add_into(self.rest_part)
+        residual = loads + self.rest_part[: self.size] if self._rest.integrals else loads.copy()
+        if self.storage:
+            if storage_rate is None:
+                refresh_ghosts(self.unknowns)
+            self.storage_part = self._storage_rate() if storage_rate is None else storage_rate
+            residual += self.storage_part
         for (derivative, stored), factor in zip(self.operators, factors, strict=True):
             stored.value.apply(self.unknowns[derivative].array, residual, factor, add=True)
-        return residual.copy()
+        return residual
+
+
+def _can_lump(kind: Kind, integral: ufl.Integral) -> bool:
+    return kind.is_mass and integral.integral_type() == "cell"
+
+
+def _field_names(u: Function) -> list[str]:
+    parts = u.split() if u.ufl_element().is_mixed else ()
+    return [name for part in parts for name in _field_names(part)] or [u.name]
 
 
 def _check_form(form: ufl.Form, u: Function) -> None:

@@ -6,7 +6,8 @@ from parfem.linear.projection import Projection
 from parfem.linear.selection import Traits, traits_of
 from parfem.linear.solver import LinearSolver
 from parfem.nonlinear.convergence import Experience
-from parfem.nonlinear.stage import Stage, StageEquations
+from parfem.nonlinear.equations import StageEquations
+from parfem.nonlinear.stage import Stage
 from parfem.parallel.memory import release_freed_memory
 
 _MOST_REMEMBERED = 60
@@ -24,6 +25,7 @@ class Tangent:
         self.linear: LinearSolver | None = None
         self.experience = Experience()
         self.is_outdated = False
+        self._chose_blindly = False  # by a matrix with empty rows, which look like constraints
         self.iterations = self.linear_iterations = self.jacobians = 0
         self._projection: Projection | None = None
 
@@ -37,12 +39,14 @@ class Tangent:
         self.is_outdated, self._projection = False, None
         if not suited:
             self.experience.worst = 0.0
-        if self.linear is None or self.has_outgrown_solver():
+        if self.linear is None or self._chose_blindly or self.has_outgrown_solver():
+            self._chose_blindly = equations.has_empty_rows
             traits, interrupter = self._traits(equations.stiffness), equations.system.interrupter
             release_freed_memory()
             self.linear = LinearSolver(
                 equations.operator, traits, self._options, self._prefix, interrupter
             )
+        self.linear.recover()
         return True
 
     def refresh(self, stage: Stage, increment: Array) -> bool:
@@ -51,7 +55,8 @@ class Tangent:
         return self.equations.linearize(stage, increment, False)
 
     def _traits(self, stiffness: float) -> Traits:
-        return traits_of(self.equations.operator, self.equations.fields, stiffness, self.stepping)
+        equations, varies = self.equations, not self.equations.jacobian.is_stored
+        return traits_of(equations.operator, equations.fields, stiffness, self.stepping, varies)
 
     def has_outgrown_solver(self) -> bool:
         """Whether the choice of solver rests on traits that the matrix no longer has."""

@@ -8,11 +8,13 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from parfem.fem.constant import Time, TimeFunction
+from parfem.fem.rate import by_chain_rule, is_storage
 
 Expr = ufl.core.expr.Expr
 
 # What a term is, besides linear in time derivative 0, 1 or 2 of the unknown.
 LOAD, MOVING_LOAD, REST = -1, -2, -3
+STORAGE = -4  # the rate of a nonlinear or time-dependent g, times nothing that changes
 _MOST_PARTS = 32
 _LINEAR_IN_FIRST_OPERAND = (
     classes.Indexed,
@@ -47,7 +49,10 @@ def sort_terms(integrand: Expr, unknowns: Sequence[Expr]) -> Parts:
     sorter = _Sorter(unknowns)
     for node in unique_post_traversal(integrand):
         sorter.visit(node)
-    return sorter.parts[integrand]
+    return {
+        kind: part if kind.role == STORAGE else by_chain_rule(part)
+        for kind, part in sorter.parts[integrand].items()
+    }
 
 
 class _Sorter:
@@ -62,6 +67,8 @@ class _Sorter:
         is_scalar = is_scalar and not node.ufl_shape and not node.ufl_free_indices
         if node in self.derivatives:
             parts = {Kind(self.derivatives[node], None, "rate" in traits): node}
+        elif is_storage(node) and "rate" in traits:
+            parts = self._storage(node)
         elif traits == {"time"} and is_scalar:
             parts = {Kind(LOAD, node): ufl.as_ufl(1)}
         elif traits <= {"space"}:
@@ -91,6 +98,13 @@ class _Sorter:
         traits = self.traits[node]
         role = REST if "unknown" in traits else MOVING_LOAD if "time" in traits else LOAD
         return {Kind(role, None, "rate" in traits, "gradient" in traits): node}
+
+    def _storage(self, node: Expr) -> Parts:
+        """Where g is linear in the unknown, its change is the stored mass times the unknown's."""
+        parts = self.parts[node.ufl_operands[1]]
+        if all(kind.role >= 0 and kind.factor is None for kind in parts):
+            return parts
+        return {Kind(STORAGE, None, True, "gradient" in self.traits[node]): node}
 
     def _is_fixed(self, node: Expr) -> bool:
         return not self.traits[node] & {"time", "unknown"}
@@ -150,6 +164,7 @@ def _product(left: Parts, right: Parts) -> Parts:
             factors = [kind.factor for kind in (first, second) if kind.factor is not None]
             factor = factors[0] * factors[1] if len(factors) > 1 else next(iter(factors), None)
             part = classes.Product(a, b)
+            role = REST if role == STORAGE and factor is not None else role
             if role in (REST, MOVING_LOAD) and factor is not None:
                 part, factor = classes.Product(factor, part), None
             rate = first.has_rate or second.has_rate

@@ -1,17 +1,22 @@
 """Drive the solver that a case needs, within a run's limits, and hand over what it finds."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
+import numpy as np
+
+from parfem.balance.budget import steady_budget
+from parfem.balance.ledger import Ledger
 from parfem.case.model.build import build_model
 from parfem.case.schema import AdaptSection, TimeSection
 from parfem.mesh.mesh import Mesh
+from parfem.nonlinear.steady import SteadyProblem
 from parfem.parallel.errors import SolverError
 from parfem.parallel.failure import failure_of
 from parfem.parallel.stopping import Stopped
 from parfem.runner import solvers
 from parfem.runner.limits import Limits
 from parfem.runner.results import Results
+from parfem.stepping.forcing import survey, warn_of_fixed_steps
 from parfem.stepping.integrator import Integrator, Moment
 
 _STEADY = Moment(0.0, True, None)
@@ -36,7 +41,15 @@ def _steady(results: Results, limits: Limits) -> None:
     results.phases.switch("solve")
     with limits.interrupting(), solvers.blaming(results.model.case, "fields"):
         problem.solve()
+    _review(results, problem)
     results.record(_STEADY, problem.system.residual)
+
+
+def _review(results: Results, problem: SteadyProblem) -> None:
+    """Check a steady solution that the problem's system has loaded, and draw up its balance."""
+    solvers.scrutiny(results.model, problem.system).look_at_steady()
+    budget = steady_budget(Ledger(problem.system, results.model.statements()), problem.newton)
+    results.budget = lambda: budget
 
 
 def _adapt(results: Results, limits: Limits, section: AdaptSection) -> None:
@@ -54,14 +67,10 @@ def _adapt(results: Results, limits: Limits, section: AdaptSection) -> None:
                 solvers.set_initial_values(results.model)
         return results.model.residual, results.model.u, results.model.bcs
 
-    def residual() -> Any:
-        system = solvers.steady_problem(results.model).system
-        system.load(0.0, [results.model.u.array[: system.size]])
-        return system.residual()
-
     results.phases.switch("solve")
     settings = section.model_dump()
     settings |= {"solver_tolerance": case.solver.tolerance, "options": case.solver.petsc}
+    settings["bounds"] = results.model.bounds
     with solvers.blaming(case, "adapt"):
         for cycle in adapt(build, first_mesh, **settings):
             estimate = cycle.estimate
@@ -70,7 +79,11 @@ def _adapt(results: Results, limits: Limits, section: AdaptSection) -> None:
                 f"{estimate.total:.3e} ({estimate.relative:.2e} of the solution)"
             )
             history.append({"unknowns": cycle.unknowns, "estimate": estimate.total})
-    results.record(_STEADY, residual, indicator=estimate.indicator)
+    problem = solvers.steady_problem(results.model)
+    problem.newton.prepare(problem.stage(), np.zeros(problem.system.size))
+    problem.system.load(0.0, [results.model.u.array.copy()], ghosts=True)
+    _review(results, problem)
+    results.record(_STEADY, problem.system.residual, indicator=estimate.indicator)
 
 
 def _space_time(results: Results, limits: Limits, section: TimeSection) -> None:
@@ -78,9 +91,16 @@ def _space_time(results: Results, limits: Limits, section: TimeSection) -> None:
     problem = solvers.space_time(results.model, section, system)
     results.outcome["method"] = "space-time"
     results.phases.switch("solve")
+    scrutiny, first = solvers.scrutiny(results.model, system), problem.levels[0].copy()
+    forcing = survey(system, problem.schedule, None, results.model.name_of)
+    warn_of_fixed_steps(system, forcing, problem.step, problem.basis.rule)
+    scrutiny.look_at_data([*forcing.peak_times, section.end])
     with limits.interrupting():
         problem.solve()
+    budget = problem.budget(Ledger(system, results.model.statements()), first)
+    results.budget = lambda: budget
     for moment in problem.moments():
+        scrutiny.follow_solution((moment.time - section.start) / problem.schedule.span)
         results.record(moment, system.residual)
     results.outcome |= {"time": section.end, "steps": len(problem.basis.grid) - 1}
     results.outcome["solver"] = {
@@ -100,17 +120,24 @@ class _Stepping:
     def __init__(self, results: Results, limits: Limits, section: TimeSection) -> None:
         self.results, self.limits = results, limits
         self.system = solvers.transient_system(results.model, section, limits)
-        self.integrator = solvers.integrator(results.model, section, self.system)
+        self._scrutiny = solvers.scrutiny(results.model, self.system)
+        ledger = Ledger(self.system, results.model.statements())
+        self.integrator = results.integrator = solvers.integrator(
+            results.model, section, self.system, ledger
+        )
         results.solver = self.integrator.dynamics.solver()
         results.outcome["method"] = self.integrator.method
         self._unwritten: tuple[Moment, Callable[[], None]] | None = None
 
     def run(self) -> None:
-        results, integrator, resumed = self.results, self.integrator, self.results.state
+        results, integrator, resumed = self.results, self.integrator, self.results.resumed
         if resumed:
             results.outcome |= {"time": resumed.time, "steps": resumed.steps}
         with solvers.blaming(results.model.case, "time", "step"):
             moment = integrator.begin(resumed)
+        integrator.look_ahead(self._scrutiny)
+        if books := integrator.books:
+            results.budget = lambda: books.budget(integrator.state)
         if resumed and resumed.steps:
             results.say(f"resuming from t = {moment.time:.9g}, after step {resumed.steps}")
         else:
@@ -123,6 +150,7 @@ class _Stepping:
         self._conclude()
         if ending:
             raise ending
+        integrator.look_back()
 
     def _conclude(self) -> None:
         """Make the monitors of the summary those of the state that is kept."""
@@ -154,8 +182,9 @@ class _Stepping:
             while moment := self._next(moments):
                 self._write_start(moment.time)
                 results.record(moment, self.system.residual)
+                share = (moment.time - schedule.start) / schedule.span
+                self._scrutiny.follow_solution(share)
                 if results.request.progress and moment.step:
-                    share = (moment.time - schedule.start) / schedule.span
                     results.request.progress(share, moment.time, moment.step, state.steps + 1)
 
     def _next(self, moments: Iterator[Moment]) -> Moment | None:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from parfem.case.geometry import build_mesh
 from parfem.case.load import Case, load_case
 from parfem.case.model.build import build_model
+from parfem.case.schema import TimeSection
 from parfem.parallel.agreement import on_root
 from parfem.parallel.errors import InputError, ParfemError, SolverError
 from parfem.parallel.failure import failure_of
@@ -21,6 +22,8 @@ from parfem.runner.limits import Limits, signals_noted
 from parfem.runner.record import Phases, check_outputs
 from parfem.runner.results import Request, Results, Summary, check_folder, kept_log
 from parfem.storage.files import OutputError
+
+_WALLS_SHOWN = 4
 
 
 def run(
@@ -77,14 +80,15 @@ def _solve(results: Results, limits: Limits) -> Summary:
     model = results.model
     sizes = f"{model.mesh.total_cells:,} cells, {model.u.space.dim():,} unknowns"
     results.say(f"{model.case.path}: {sizes}, {_counted(model.mesh.comm.size, 'rank')}")
-    comm, resumed = model.mesh.comm, results.state
+    comm, resumed = model.mesh.comm, results.resumed
     ending = failure_of(comm, lambda: drive(results, limits), Stopped, SolverError, OutputError)
     results.model.oscillations.warn()
     if isinstance(ending, Stopped):
-        kept, before = (state.steps if state else 0 for state in (results.state, resumed))
+        reached = results.state or resumed
+        kept, before = (state.steps if state else 0 for state in (reached, resumed))
         summary = results.save("stopped", stopped_by=str(ending), new_steps=kept - before)
-        if results.state:
-            results.say(f"stopped by {ending} at t = {results.state.time:.9g}; go on with --resume")
+        if reached:
+            results.say(f"stopped by {ending} at t = {reached.time:.9g}; go on with --resume")
         else:
             results.say(f"stopped by {ending} with no step to keep; --resume starts over")
         return summary
@@ -101,6 +105,24 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def _balance_line(name: str, entry: Summary, time: TimeSection | None) -> str:
+    walls = sorted(entry["boundary"].items(), key=lambda wall: -abs(wall[1]))
+    largest = max(
+        abs(entry["stored"]), abs(entry["source"]), *(abs(total) for _, total in walls), 0
+    )
+    walls = [(wall, total) for wall, total in walls if abs(total) > 1e-9 * largest]
+    if len(walls) > _WALLS_SHOWN:
+        walls[_WALLS_SHOWN - 1 :] = [("the others", sum(t for _, t in walls[_WALLS_SHOWN - 1 :]))]
+    parts = [f"stored {entry['stored']:.6g}"] if time else []
+    parts += [
+        f"{'in' if total > 0 else 'out'} through {wall} {abs(total):.6g}" for wall, total in walls
+    ]
+    parts += [f"source {entry['source']:.6g}"] * (abs(entry["source"]) > 1e-9 * largest)
+    since = f" from t = {entry['since']:.9g}" if time and entry["since"] != time.start else ""
+    moves = ", ".join(parts) or "nothing moves"
+    return f"balance of {name}{since}: {moves}; error {entry['error']:.1g}"
+
+
 def _report(results: Results, summary: Summary) -> None:
     reached = f" at t = {summary['time']:.9g} after {_counted(summary['steps'], 'step')}"
     results.say(
@@ -111,3 +133,5 @@ def _report(results: Results, summary: Summary) -> None:
         results.say(f"  {name} = {value:.10g}")
     for name, norms in summary["errors"].items():
         results.say(f"  error of {name}: L2 {norms['L2']:.4g}, H1 {norms['H1']:.4g}")
+    for name, entry in summary.get("balance", {}).items():
+        results.say(f"  {_balance_line(name, entry, results.model.case.time)}")

@@ -14,13 +14,15 @@ from typing import Any
 
 from mpi4py import MPI
 
+from parfem.balance.budget import Budget
 from parfem.case.model.build import Model
 from parfem.nonlinear.newton import Newton
 from parfem.parallel.agreement import log, on_root
 from parfem.parallel.errors import InputError
 from parfem.runner.record import Phases, Recorder, description
 from parfem.runner.resume import Resumption
-from parfem.stepping.integrator import Moment
+from parfem.stepping.integrator import Integrator, Moment
+from parfem.stepping.keeping import Kept, to_keep
 from parfem.stepping.state import State
 from parfem.storage.folder import OutputFolder
 from parfem.storage.summary import read_summary
@@ -102,8 +104,8 @@ def kept_log() -> Iterator[Callable[[Path], None]]:
 class Results:
     """All of it is collective.
 
-    The solving code keeps `model`, `state` (the last accepted one), `solver` and `outcome`
-    (entries of the summary) up to date.
+    The solving code keeps `model`, `state` (the last that the `integrator` accepted), `solver`,
+    `budget` and `outcome` (entries of the summary) up to date.
     """
 
     def __init__(
@@ -121,7 +123,9 @@ class Results:
         self.outcome["steps"] = 0
         self._first_model, self._comm = model, model.mesh.comm
         self._files, self._send_log_to = files, send_log_to
-        self._resumed: State | None = None
+        self.resumed: Kept | None = None
+        self.integrator: Integrator | None = None
+        self.budget: Callable[[], Budget] | None = None
         self._recorder: Recorder | None = None
         self._opened: tuple[OutputFolder, Resumption] | None = None
         self._resumes = request.resume and on_root(self._comm, request.output.exists)
@@ -146,8 +150,7 @@ class Results:
         folder, resumption = self._open()
         if not folder.had_results:
             return None
-        finished, self._resumed = resumption.load()
-        self.state = self._resumed
+        finished, self.resumed = resumption.load()
         if finished:
             self.say(f"{folder.path} is finished already")
         return finished
@@ -155,7 +158,7 @@ class Results:
     def recorder(self) -> Recorder:
         """The first call starts the writing. Collective."""
         if self._recorder is None:
-            folder, resumed = self._open()[0], self._resumed
+            folder, resumed = self._open()[0], self.resumed
             if folder.had_results and resumed is None:
                 folder.clear()
             if self._comm.rank == 0:
@@ -180,8 +183,13 @@ class Results:
         with self.phases.within("output"):
             self.recorder().sync()
             folder, resumption = self._open()
-            resumption.save(self.state)
+            kept = self.resumed
+            if self.integrator and self.state:
+                kept = to_keep(self.state, self.integrator.dynamics.carried)
+            resumption.save(kept)
         summary = self._summary(status) | further
+        if self.budget:
+            summary["balance"] = self.budget().entries()
         folder.write_summary(summary)
         return summary
 

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from typing import Any
 
 from parfem.case.load import Case
 from parfem.case.model.build import Model
 from parfem.parallel.agreement import notice, on_root, warn
 from parfem.parallel.errors import InputError
-from parfem.stepping.state import State
+from parfem.stepping.keeping import Kept
 from parfem.storage.checkpoint import Checkpoints
 from parfem.storage.folder import OutputFolder
 
@@ -58,12 +59,12 @@ class Resumption:
         self._checkpoints = Checkpoints(folder, model.u.space, fields)
         self._physics = on_root(self.comm, lambda: _physics(self.case))
 
-    def save(self, state: State | None) -> None:
+    def save(self, state: Kept | None) -> None:
         """Without a state, this records only which case the folder's results belong to."""
-        arrays, scalars = state.to_storage() if state else ({}, None)
+        arrays, scalars = (state.arrays, state.numbers) if state else ({}, None)
         self._checkpoints.save(arrays, {"case": self._physics, "stepping": scalars})
 
-    def load(self) -> tuple[dict[str, Any] | None, State | None]:
+    def load(self) -> tuple[dict[str, Any] | None, Kept | None]:
         """The summary if nothing is left to do, and else the state to go on from, if there is one.
 
         A case that does not fit is refused.
@@ -73,7 +74,7 @@ class Resumption:
         if found is None:
             return self._without_checkpoint(summary), None
         arrays, record = found
-        state = record["stepping"] and State.from_storage(arrays, record["stepping"])
+        state = record["stepping"] and Kept(arrays, record["stepping"])
         old, new, time = record["case"], self._physics, self.case.time
         changed = sorted(key for key in {*old, *new} if old.get(key) != new.get(key))
         steps_on = bool(state and time and time.method != "space-time")
@@ -103,7 +104,7 @@ class Resumption:
             return finished, None
         if state and (physical := [key for key in changed if not _under(key, _STEPPING)]):
             warn(self.comm, f"the case changes at t = {state.time:.9g}: {differences(physical)}")
-            state = state.restarted()
+            state = replace(state, restarts=True)
         return None, state
 
     def _time_left(self, reached: float) -> float:

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from parfem.balance.ledger import Ledger
 from parfem.case.load import Case
 from parfem.case.model.build import Model
 from parfem.case.schema import TimeSection
+from parfem.nonlinear.scrutiny import Scrutiny
 from parfem.nonlinear.steady import SteadyProblem, project
 from parfem.nonlinear.system import System
 from parfem.parallel.errors import InputError
@@ -44,18 +46,34 @@ def set_initial_values(model: Model) -> None:
         function.interpolate(value)
 
 
+def scrutiny(model: Model, system: System) -> Scrutiny:
+    """One that has looked at the initial values of a run in time. Collective."""
+    found, time = Scrutiny(system, model.name_of), model.case.time
+    for field, value in enumerate(model.initial_values() if time else ()):
+        found.look_at_initial(value, field, bool(time and time.initial == "project"))
+    return found
+
+
 def steady_problem(model: Model, interrupter: Interrupter = NEVER) -> SteadyProblem:
     """Collective."""
     solver = model.case.solver
     return SteadyProblem(
-        model.residual, model.u, model.bcs, solver.tolerance, solver.petsc, interrupter=interrupter
+        model.residual,
+        model.u,
+        model.bcs,
+        solver.tolerance,
+        solver.petsc,
+        interrupter=interrupter,
+        bounds=model.bounds,
     )
 
 
 def transient_system(model: Model, time: TimeSection, interrupter: Interrupter = NEVER) -> System:
     """Collective."""
     with blaming(model.case, "time", "mass"):
-        return System(model.residual, model.u, model.bcs, time.mass == "lumped", interrupter)
+        return System(
+            model.residual, model.u, model.bcs, time.mass == "lumped", interrupter, model.bounds
+        )
 
 
 def _schedule(model: Model, time: TimeSection) -> Schedule:
@@ -67,7 +85,9 @@ def _schedule(model: Model, time: TimeSection) -> Schedule:
     )
 
 
-def integrator(model: Model, time: TimeSection, system: System) -> Integrator:
+def integrator(
+    model: Model, time: TimeSection, system: System, ledger: Ledger | None = None
+) -> Integrator:
     """Collective."""
     case, monitors = model.case, model.monitors
     shown = [*case.names.monitors.values()]
@@ -89,7 +109,15 @@ def integrator(model: Model, time: TimeSection, system: System) -> Integrator:
             return monitors.distance(monitors.evaluate(system.residual))
 
     with blaming(case, "time"):
-        return Integrator(system, _schedule(model, time), settings, case.solver.petsc, until)
+        return Integrator(
+            system,
+            _schedule(model, time),
+            settings,
+            case.solver.petsc,
+            until,
+            ledger,
+            model.name_of,
+        )
 
 
 def space_time(model: Model, time: TimeSection, system: System) -> SpaceTime:

@@ -1,6 +1,7 @@
 """Choose adaptive steps. PETSc's TSAdapt cannot ask a TSPYTHON scheme for its error."""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,26 +16,96 @@ _SAFETY, _LEAST_RATIO = 0.9, 0.1
 _RUNGS = 4
 # A field that decays is followed down to this share of the largest size it had.
 _DEEPEST_DECAY = 1e-6
+_NOTHING = 1e-10  # of a field's size after the first step: it began with round-off at most
+_TRUSTED_GROWTH = 2  # of a field's size in one step
+
+
+@dataclass(frozen=True)
+class Verdict:
+    excess: float  # the error as a multiple of what is allowed
+    error: Array  # against the size of each field, once that is multiplied by `weights`
+    weights: Array
+    old: State  # with what the attempt has shown of the sizes of fields that have none yet
+    new: State
 
 
 class Controller:
-    """Holds each step's estimated error to `tolerance` times the size of each field."""
+    """Holds each step's estimated error to `tolerance` times the size of each field.
+
+    The sizes are those of the accepted state, so a wild step cannot excuse itself.
+    """
 
     def __init__(self, dynamics: Dynamics, scheme: Scheme, tolerance: float) -> None:
         self.dynamics, self.scheme, self.tolerance = dynamics, scheme, tolerance
-        self._counted = dynamics.orders > 0
+        self._counted = dynamics.orders[: dynamics.system.size] > 0
         self._counted[dynamics.system.prescribed] = False
 
-    def measure(self, old: State, new: State, error: Array, floors: Array) -> tuple[float, Array]:
-        """The error as a multiple of what is allowed, and the fields' new floors. Collective."""
-        errors, before, after = self.dynamics.system.fields.rms(
-            error * self._counted, old.values[0], new.values[0]
+    def judge(self, old: State, new: State, error: Array) -> Verdict:
+        """Collective."""
+        dynamics = self.dynamics
+        if dynamics.carried.conserves:
+            # The estimate has its order only in what is stored; a stage's equations take it to U.
+            return self._with_storage(self._measure(old, new, dynamics.damped(error)))
+        verdict = self._measure(old, new, error[: dynamics.system.size])
+        if verdict.excess > 1 and not old.has_rates:
+            # Data that disagree with the boundary values or a constraint put an error there that
+            # no step makes smaller, but that an L-stable one damps (Shampine's filter).
+            return self._measure(old, new, dynamics.damped(error))
+        return verdict
+
+    def _measure(self, old: State, new: State, error: Array) -> Verdict:
+        equations, error = self.dynamics.solver().equations, error * self._counted
+        errors, before, after = equations.fields.rms(error, old.values[0], new.values[0])
+        young = np.array(old.young or (before <= _NOTHING * after) & (old.steps == 0))
+        floors = np.array(old.floors or 0 * before)
+        if not (old.steps or equations.jacobian.is_stored):
+            floors *= young  # a first attempt that ran away has set them
+        # A field that starts from nothing has no size yet but the one it is heading for. Nor can
+        # a step of linear equations run away.
+        is_trusted = young | equations.jacobian.is_stored
+        is_new = is_trusted & (np.maximum(before, floors) <= 1e-3 * after) & np.isfinite(after)
+        floors = np.where(is_new, after, floors)
+        trusted = np.where(is_trusted, after, np.minimum(after, _TRUSTED_GROWTH * before))
+        sizes = equations.floored(np.maximum.reduce([before, trusted, floors]))
+        weights = 1 / np.where(sizes > 0, sizes, np.inf)
+        stays_young = young & (
+            (after > _TRUSTED_GROWTH * before) | (after == 0) | (after < 1e-3 * sizes)
         )
-        # A field that starts from nothing has no size yet but the one it is heading for.
-        is_new = np.maximum(before, floors) <= 1e-3 * after
-        floors = np.maximum(floors, np.where(is_new, 1, _DEEPEST_DECAY) * after)
-        sizes = self.dynamics.solver().equations.floored(np.maximum.reduce([before, after, floors]))
-        return float((errors / np.where(sizes > 0, sizes, np.inf)).max() / self.tolerance), floors
+        kept = np.where(young & ~stays_young, np.minimum(floors, after), floors)
+        return Verdict(
+            float(np.nan_to_num((errors * weights).max() / self.tolerance, nan=np.inf)),
+            error,
+            weights,
+            replace(old, floors=floors.tolist()),
+            replace(
+                new,
+                floors=np.maximum(kept, _DEEPEST_DECAY * after).tolist(),
+                young=stays_young.tolist(),
+            ),
+        )
+
+    def _with_storage(self, verdict: Verdict) -> Verdict:
+        """Where g is steep, an error that is small in a field may be large in what it stores."""
+        dynamics, carried, new = self.dynamics, self.dynamics.carried, verdict.new
+        if verdict.excess > 1:
+            return verdict
+        values = new.values[0][: carried.system.size]
+        if bounds := carried.system.bounds:
+            wrong = bounds.clipped(values + verdict.error)
+        else:
+            wrong = values + verdict.error
+        stored, shifted = (carried.stored(dynamics.inside(new.time), v) for v in (values, wrong))
+        assert stored is not None and shifted is not None
+        change = np.nan_to_num(shifted - stored)
+        errors, *sizes = carried.system.fields.rms(
+            change, stored, verdict.old.values[0][carried.storage]
+        )
+        # No tighter than a field's own floor, where it decays or has only begun to grow.
+        lifted = np.max(sizes, axis=0) / np.maximum(
+            carried.system.fields.rms(values)[0] * verdict.weights, 1e-300
+        )
+        excess = float((errors / np.where(lifted > 0, lifted, np.inf)).max() / self.tolerance)
+        return replace(verdict, excess=max(verdict.excess, excess))
 
     def propose(self, step: float, excess: float, planned: float) -> float:
         """The next step. The last was `step`, cut down from `planned` to land on a time."""

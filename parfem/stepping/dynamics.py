@@ -1,17 +1,20 @@
 """What every time scheme asks of a system: implicit stages, and the rates of a state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from parfem.linear.operator import Array
 from parfem.linear.options import Options
-from parfem.nonlinear.newton import Newton
+from parfem.linear.solver import LinearSolver
+from parfem.nonlinear.newton import Effort, Newton
 from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.stage import Stage
 from parfem.nonlinear.system import System
+from parfem.stepping.carried import Carried, StepEnd
 from parfem.stepping.guess import Extrapolation
 from parfem.stepping.state import State
 
@@ -25,15 +28,18 @@ class Dynamics:
     A second-order field is carried as U and U' but solved for as one unknown, so no system doubles.
     """
 
-    def __init__(self, system: System, tolerance: float, options: Options, explicit: bool) -> None:
-        self.system, self.explicit = system, explicit
+    def __init__(
+        self, system: System, tolerance: float, options: Options, explicit: bool, carried: Carried
+    ) -> None:
+        self.system, self.explicit, self.carried = system, explicit, carried
         self._tolerance, self._options = tolerance, options
-        self.orders = system.space.spread(system.component_orders)[: system.size]
+        self.orders = np.ones(carried.size)
+        self.orders[: system.size] = system.space.spread(system.component_orders)[: system.size]
         self.is_second_order = system.order == 2
         self.is_constrained = bool((system.component_orders == 0).any())
         self.levels = max(system.order, 1) + 1
         self.window = (-math.inf, math.inf)  # keeps stages on one side of a break
-        self.persists = True  # whether a failed solve is tried again, or left to a smaller step
+        self.effort = Effort.ALL  # before a failed solve is left to a shorter step
         self.remembers = True  # false during a step that is off the run's path
         self._guesses: dict[object, tuple[float, Extrapolation]] = {}
         self._unit: float | None = None
@@ -43,7 +49,9 @@ class Dynamics:
     def implicit(self) -> Newton:
         """The solver of implicit stages. Collective."""
         if self._implicit is None:
-            self._implicit = Newton(self.system, self._tolerance, self._options, stepping=True)
+            self._implicit = Newton(
+                self.system, self._tolerance, self._options, True, conserves=self.carried.conserves
+            )
         return self._implicit
 
     def rate_solver(self) -> Newton:
@@ -71,53 +79,88 @@ class Dynamics:
     def forget(self) -> None:
         self._guesses.clear()
 
-    def implicit_stage(
-        self, time: float, known: list[Array], step: float, near: Array, slot: object
-    ) -> list[Array]:
-        """U, U', ... with state_part = known + step * slope_part; U is expected to be `near`."""
-        return self.solve(self.implicit_equations(time, known, step), near, step, slot)
+    @contextmanager
+    def trying(self, effort: Effort) -> Iterator[None]:
+        before, self.effort = self.effort, effort
+        try:
+            yield
+        finally:
+            self.effort = before
 
-    def implicit_equations(self, time: float, known: list[Array], step: float) -> Stage:
-        zero = np.zeros(self.system.size)
+    def implicit_stage(
+        self,
+        time: float,
+        known: list[Array],
+        step: float,
+        last: Array,
+        slot: object,
+        near: Array | None = None,
+        end: StepEnd | None = None,
+    ) -> list[Array]:
+        """U, U', ... with state_part = known + step * slope_part. The rest is as in `solve`."""
+        return self.solve(self._implicit_equations(time, known, step), last, step, slot, near, end)
+
+    def _implicit_equations(self, time: float, known: list[Array], step: float) -> Stage:
+        zero = np.zeros(self.carried.size)
         base = (
             [known[0] + step * known[1], known[1], zero] if self.is_second_order else [*known, zero]
         )
         return Stage(self.inside(time), base, [step**-d for d in range(self.levels)])
 
-    def solve(self, stage: Stage, near: Array, step: float, slot: object) -> list[Array]:
-        """Solve from `near`, corrected as solves in the same `slot` of earlier steps were."""
-        return self._solve(
-            self.implicit(), stage, (near - stage.base[0]) / stage.weights[0], step, slot
-        )
+    def solve(
+        self,
+        stage: Stage,
+        last: Array,
+        step: float,
+        slot: object,
+        near: Array | None = None,
+        end: StepEnd | None = None,
+    ) -> list[Array]:
+        """Solve from `near`, corrected as solves in the same `slot` of earlier steps were.
+
+        `last` is a U that has been solved for, to fall back on. A stage that a step's `end` is
+        extrapolated from conserves up to that end.
+        """
+        own, size = self.carried.for_unknowns(stage, end), self.system.size
+        safe = (last[:size] - own.base[0]) / own.weights[0]
+        plain = safe if near is None else (near[:size] - own.base[0]) / own.weights[0]
+        values = self._solve(self.implicit(), own, plain, safe, step, slot)
+        self._last = own, values
+        return values if self.carried.is_empty else self.carried.completed(stage, values, True)
 
     def _solve(
-        self, newton: Newton, stage: Stage, plain: Array, step: float, slot: object
+        self, newton: Newton, stage: Stage, plain: Array, safe: Array, step: float, slot: object
     ) -> list[Array]:
-        plain[self.system.prescribed] = 0
+        system = self.system
+        plain[system.prescribed] = safe[system.prescribed] = 0
         guess = self._guess(step, slot) if slot is not None and self.remembers else None
         correction = guess.predict() if guess else None
         start = plain if correction is None else plain + correction
-        increment = newton.solve(
-            stage, start, plain if self.persists else None, correction is not None
-        )
+        increment = newton.solve(stage, start, safe, correction is not None, self.effort)
         if guess and newton.tangent.gains_from_guesses:
             guess.learn(increment - plain, newton.equations.sizes)
+        if not self.carried.is_empty and (system.rest or system.storage):
+            newton.equations.evaluate_once(stage, increment)
         values = newton.equations.state(stage, increment)
-        self.system.prescribe(stage.time, values)
-        self._last = stage, values
+        system.prescribe(stage.time, values)
         return values
 
     def damped(self, error: Array) -> Array:
-        """What an implicit stage like the last leaves of an error in the state."""
-        (stage, values), newton, zero = self._last, self.implicit(), np.zeros(len(error))
-        rates = [
-            v + weight * error for v, weight in zip(values[1:], stage.weights[1:], strict=True)
-        ]
-        shifted, unshifted = (
-            newton.equations.residual(replace(stage, base=base), zero)
-            for base in ([values[0], *rates], values)
+        """What an implicit stage like the last leaves in U of an error in the state."""
+        (stage, values), newton, size = self._last, self.implicit(), self.system.size
+        error = error * (self.orders > 0)
+        inertia = (
+            stage.weights[1] * error[self.carried.storage] if stage.storing else np.zeros(size)
         )
-        return newton.tangent.solve(shifted - unshifted, 1e-3)
+        if self.system.has_mass:
+            rates = [
+                v + w * error[:size] for v, w in zip(values[1:], stage.weights[1:], strict=True)
+            ]
+            for sign, base in ((1, [values[0], *rates]), (-1, values)):
+                inertia += sign * newton.equations.residual(
+                    replace(stage, base=base), np.zeros(size)
+                )
+        return newton.tangent.solve(inertia, 1e-3)
 
     def _guess(self, step: float, slot: object) -> Extrapolation:
         last, guess = self._guesses.get(slot) or (step, Extrapolation(self.system.fields))
@@ -126,11 +169,24 @@ class Dynamics:
         self._guesses[slot] = step, guess
         return guess
 
-    def rate_equations(self, time: float, known: list[Array], step: float) -> Stage:
+    def _rate_equations(self, time: float, known: list[Array], step: float) -> tuple[Stage, Stage]:
+        """The stage, and its part for the unknowns."""
         # One unit of time for the whole run, so that the mass matrix is set up once.
         self._unit = self._unit or step
-        base = [*known, np.zeros(self.system.size)]
-        return Stage(self.inside(time), base, [self._unit**-d for d in range(self.levels)])
+        base = [*known, np.zeros(self.carried.size)]
+        stage = Stage(self.inside(time), base, [self._unit**-d for d in range(self.levels)])
+        return stage, replace(stage, base=[array[: self.system.size] for array in base])
+
+    def prepare_implicit(self, state: State, step: float) -> LinearSolver:
+        """Make the Jacobian of a backward Euler step, at the state."""
+        stage = self._implicit_equations(state.time, self.state_part(state.values), step)
+        increment = (state.values[0] - stage.base[0])[: self.system.size]
+        return self.implicit().prepare(self.carried.for_unknowns(stage), increment)
+
+    def prepare_rates(self, state: State, step: float) -> LinearSolver:
+        """Make the Jacobian by which the state's rates are found."""
+        _, own = self._rate_equations(state.time, self.state_part(state.values), step)
+        return self.rate_solver().prepare(own, np.zeros(self.system.size))
 
     def rates(
         self,
@@ -141,27 +197,24 @@ class Dynamics:
         slot: object = None,
     ) -> list[Array]:
         """U, U', ... for a given state_part. Fields without a time derivative are solved for."""
-        stage = self.rate_equations(time, known, step)
+        stage, own = self._rate_equations(time, known, step)
         highest = [near[d] * (self.orders == d) / stage.weights[d] for d in range(1, self.levels)]
-        plain = sum(highest[1:], highest[0])
-        return self._solve(self.rate_solver(), stage, plain, step, slot)
+        plain = sum(highest[1:], highest[0])[: self.system.size]
+        values = self._solve(self.rate_solver(), own, plain, plain, step, slot)
+        return values if self.carried.is_empty else self.carried.completed(stage, values, False)
 
     def with_rates(self, state: State, step: float) -> State:
         """The state with the rates, and values of algebraic fields, that the equations give it."""
         known = self.state_part(state.values)
-        persisted, self.persists = self.persists, True
-        try:
+        with self.trying(Effort.ALL):
             values = self._exact_rates(state, known, step) or self._nudged_rates(state, known, step)
-        finally:
-            self.persists = persisted
         return replace(state, values=values, has_rates=True)
 
     def has_rates_of_its_own(self, state: State, step: float) -> bool:
         """False where a constraint holds none of the highest derivatives, as div(u) = 0 does."""
         newton = self.rate_solver()
         if newton.tangent.linear is None:
-            stage = self.rate_equations(state.time, self.state_part(state.values), step)
-            newton.prepare(stage, np.zeros(self.system.size))
+            self.prepare_rates(state, step)
         return not newton.equations.has_empty_rows
 
     def _exact_rates(self, state: State, known: list[Array], step: float) -> list[Array] | None:
@@ -169,7 +222,9 @@ class Dynamics:
             if self.has_rates_of_its_own(state, step):
                 return self.rates(state.time, known, step, state.values)
         except NoConvergence:
-            if self.explicit or not self.is_constrained:
+            if self.explicit or not (
+                self.is_constrained or self.system.rest or self.system.storage
+            ):
                 raise
         return None
 

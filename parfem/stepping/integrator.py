@@ -7,15 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
+from parfem.balance.ledger import Ledger
 from parfem.linear.options import Options, given, in_force
 from parfem.linear.petsc_errors import petsc_calls
 from parfem.nonlinear.outcome import NoConvergence
+from parfem.nonlinear.scrutiny import Scrutiny
 from parfem.nonlinear.system import System
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError, SolverError
 from parfem.parallel.failure import failure_of
+from parfem.resolution.data import Namer
+from parfem.stepping.books import Books
+from parfem.stepping.carried import Carried
 from parfem.stepping.control import on_ladder
 from parfem.stepping.dynamics import Dynamics
+from parfem.stepping.forcing import survey, warn_of_fixed_steps
+from parfem.stepping.keeping import Kept, from_kept
 from parfem.stepping.methods.schemes import METHODS, is_explicit, make_scheme, resolved
 from parfem.stepping.methods.tableaus import TABLEAUS
 from parfem.stepping.petsc_types import EXPLICIT_TYPES, NativeStepper
@@ -52,7 +59,7 @@ class Integrator:
     """Steps a system on from the values in its functions, or from `state`. All of it is collective.
 
     `until` is a number that is not negative once the run should end; it is called with the
-    functions loaded.
+    functions loaded. With a `ledger` the run keeps its `books`.
     """
 
     def __init__(
@@ -62,6 +69,8 @@ class Integrator:
         settings: Settings,
         options: Options,
         until: Callable[[], float] | None = None,
+        ledger: Ledger | None = None,
+        namer: Namer | None = None,
     ) -> None:
         if settings.method not in METHODS:
             raise InputError(f"unknown method {settings.method!r}: use one of {', '.join(METHODS)}")
@@ -74,7 +83,16 @@ class Integrator:
         explicit = ts.getType() in EXPLICIT_TYPES if native else is_explicit(self.method)
         if explicit and not system.order:
             raise InputError(f"{self.method} needs a time derivative; use an implicit method")
-        self.dynamics = Dynamics(system, settings.solver_tolerance, options, explicit)
+        self._carried = Carried(system, not (explicit or native), ledger)
+        self.dynamics = Dynamics(
+            system, settings.solver_tolerance, options, explicit, self._carried
+        )
+        self.books = None
+        if ledger and ledger.size:
+            is_exact = not (native or system.bounds or (explicit and system.storage))
+            self.books = Books(self.dynamics, ledger, is_exact)
+        self._tolerance, self._namer, self._given_breaks = tolerance, namer, self.schedule.breaks
+        self.survey_data()
         self.stepper: Stepper | NativeStepper
         if native:
             self.method, self.order = f"PETSc's {ts.getType()}", 1
@@ -82,7 +100,7 @@ class Integrator:
             self._ends_with_rates = True
         else:
             scheme = make_scheme(self.method, self.dynamics)
-            self.stepper = Stepper(ts, self.dynamics, scheme, tolerance)
+            self.stepper = Stepper(ts, self.dynamics, scheme, tolerance, self.books)
             self.order, self._ends_with_rates = scheme.order, scheme.ends_with_rates
         self._views = given("ts_view", options) is not None
         self.reached_goal = False
@@ -109,15 +127,27 @@ class Integrator:
             schedule, end=ts.getMaxTime(), step=step
         ), None if is_fixed else ts.getTolerances()[0]
 
+    def survey_data(self) -> None:
+        """Find the times at which the data switch or are quick, for their present constants."""
+        schedule = replace(self.schedule, breaks=self._given_breaks)
+        self.forcing = survey(self.system, schedule, self._tolerance, self._namer)
+        if self._tolerance is not None:  # fixed steps are the user's own choice
+            self.schedule = replace(
+                schedule, breaks=sorted([*schedule.breaks, *self.forcing.switches])
+            )
+
     def state_of_functions(self, time: float) -> State:
         """A fresh start from the unknown and, for second-order fields, its rate."""
         system = self.system
-        values = [np.zeros(system.size) for _ in range(self.dynamics.levels)]
+        values = [np.zeros(self._carried.size) for _ in range(self.dynamics.levels)]
         for array, unknown in zip(values[: max(system.order, 1)], system.unknowns, strict=False):
-            array[:] = unknown.array[: system.size]
+            array[: system.size] = unknown.array[: system.size]
         self.dynamics.window = self.schedule.window(time)
-        system.prescribe(self.dynamics.inside(time), values)
-        return State(time, values)
+        inside = self.dynamics.inside(time)
+        if self.books:
+            values[0][self._carried.totals] = -self._carried.contents(inside, values[0])
+        self._carried.prescribe(inside, values)
+        return State(time, values, since=time)
 
     @property
     def is_finished(self) -> bool:
@@ -127,25 +157,48 @@ class Integrator:
     def _planned_step(self) -> float:
         return self.schedule.step or self.state.next_step or on_ladder(self._first_step)
 
-    def begin(self, resumed: State | None = None) -> Moment:
+    def begin(self, kept: Kept | None = None) -> Moment:
         """Make the first state consistent and load it. Refuse a step that would blow up."""
-        if resumed is not None:
+        resumed = None
+        if kept is not None:
+            resumed = from_kept(kept, self._carried)
+            resumed = resumed.restarted() if kept.restarts else resumed
             self.state = resumed if resumed.has_rates else self._across_break(resumed)
             self.ts.setStepNumber(resumed.steps)
         state = self.state
         self.dynamics.window = self.schedule.window(state.time)
         if anywhere(
             self.system.comm,
-            not all(np.isfinite(v).all() for v in state.values[: max(self.system.order, 1)]),
+            not all(
+                np.isfinite(v[: self.system.size]).all()
+                for v in state.values[: max(self.system.order, 1)]
+            ),
         ):
             raise self._failure("the initial or boundary values hold NaN or infinity")
+        if self.system.bounds:
+            first = state.values[0][: self.system.size]
+            self.system.bounds.refuse_outside(first, slice(None), "initial or prescribed")
         if failure := failure_of(
             self.system.comm, lambda: self._start(resumed is None), NoConvergence
         ):
-            raise self._failure(f"{failure} in finding the first rates")
+            cause = self.dynamics.solver().explain(failure)
+            raise self._failure(f"in finding the first rates, {cause}")
         self.reached_goal = self.until is not None and bool(self.until() >= 0)
         self._monitor()
         return Moment(state.time, True, None)
+
+    def look_ahead(self, scrutiny: Scrutiny) -> None:
+        """Warn of data that the steps or the quadrature will pass over."""
+        if self.schedule.step:
+            warn_of_fixed_steps(self.system, self.forcing, self.schedule.step, self.stepper.rule)
+        scrutiny.look_at_data([*dict.fromkeys([*self.forcing.peak_times, self.schedule.end])])
+
+    def look_back(self) -> None:
+        """Warn of what the run has ended with."""
+        solver = self.dynamics.solver()
+        solver.warn_of_bounds()
+        if self.books and not solver.held_by_bounds:
+            self.books.warn(self.state)
 
     def _start(self, is_new: bool) -> None:
         self._check_explicit(InputError)
@@ -193,6 +246,7 @@ class Integrator:
             for time in schedule.frames_within(old.time, new.time):
                 self._show(replace(self.stepper.redo(old, time - old.time), time=time))
                 yield Moment(time, True, None)
+            new = self.books.after_step(old, new) if self.books else new
             self._show(new)
         except NoConvergence as failure:
             cause = str(failure)
@@ -204,11 +258,26 @@ class Integrator:
             return
         raise self._failure(cause)
 
+    def take_edits(self) -> None:
+        """Go on from what the user has made of the state that was shown, and of the data."""
+        shown, carried, system = self.shown, self._carried, self.system
+        inside = self.dynamics.inside(shown.time)
+        totals = shown.values[0][carried.totals] + (
+            carried.contents(inside, shown.values[0]) if self.books else 0
+        )
+        if system.take_changes() and self.forcing.has_signals:
+            self.survey_data()
+        values = self.state_of_functions(shown.time).values
+        if self.books:
+            values[0][carried.totals] += totals  # an edit is no gain or loss
+        self.state = replace(self.state.restarted(), time=shown.time, values=values)
+        self.dynamics.forget()
+
     def _across_break(self, state: State) -> State:
         self.dynamics.forget()
         self.dynamics.window = self.schedule.window(state.time)
         values = [array.copy() for array in state.values]
-        self.system.prescribe(self.dynamics.inside(state.time), values)
+        self._carried.prescribe(self.dynamics.inside(state.time), values)
         return replace(state.restarted(), values=values)
 
     def _step(self, old: State) -> State:
@@ -216,6 +285,8 @@ class Integrator:
         near = max(self.schedule.slack, 1e-9 * step)
         if self.schedule.step and abs(stop - old.time - step) > near:
             step = stop - old.time
+        if not self.schedule.step:
+            step = self.forcing.longest_step(old.time, step)
         new = self.stepper.advance(old, stop, step)
         return replace(new, time=stop) if abs(new.time - stop) <= near else new
 
@@ -241,7 +312,11 @@ class Integrator:
             if met == side:
                 ends[not met] = ends[not met][0], ends[not met][1] / 2
             ends[met], side = (step, value), met
-            new = replace(trial, next_step=new.next_step, floors=new.floors) if met else new
+            new = (
+                replace(trial, next_step=new.next_step, floors=new.floors, young=new.young)
+                if met
+                else new
+            )
         return new
 
     def show_state(self, state: State | None) -> Moment:
@@ -252,7 +327,7 @@ class Integrator:
 
     def _show(self, state: State) -> None:
         """Load a state into the form's functions."""
-        values = state.values
+        self.shown, values = state, state.values
         needed = self.settings.wants_rates or (self.dynamics.is_constrained and not state.has_rates)
         if needed and not (state.has_rates and self._ends_with_rates):
             try:
@@ -263,7 +338,7 @@ class Integrator:
         self.system.load(self.dynamics.inside(state.time), values, ghosts=True)
 
     def _monitor(self) -> None:
-        self._shown[:] = self.state.values[0]
+        self._shown[:] = self.state.values[0][: self.system.size]
         self.ts.setTime(self.state.time)
         with petsc_calls():
             self.ts.monitor(self.state.steps, self.state.time, self.ts.getSolution())
@@ -273,10 +348,9 @@ class Integrator:
     def _failure(self, cause: str) -> SolverError:
         """Load the last accepted state, and give the error to raise. Collective."""
         self.system.load(self.dynamics.inside(self.state.time), self.state.values, ghosts=True)
+        cure = "The mesh may not resolve a front there: refine it, or raise solver.quadrature"
         if self.schedule.step:
-            cure = "Try a shorter step, or leave the step out so that it adapts"
-        else:
-            cure = "If the data jump there, list that time in breaks"
+            cure = f"Try a shorter step, or leave the step out so that it adapts. {cure}"
         return SolverError(
             f"the solver failed at t = {self.state.time:.9g}: {cause}. {cure}. Check too that the "
             "solution does not blow up, and that no sqrt, log, power or division meets a value "

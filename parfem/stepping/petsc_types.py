@@ -13,6 +13,7 @@ from parfem.linear.petsc_errors import breaks_down, petsc_calls
 from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.stage import Stage
 from parfem.parallel.errors import InputError
+from parfem.resolution.in_time import Rule
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.state import State
 from parfem.stepping.stepper import equal_step
@@ -28,6 +29,7 @@ class NativeStepper:
     """
 
     rejections = 0
+    rule: Rule = ([0, 1], [1 / 2, 1 / 2])
 
     def __init__(
         self, ts: PETSc.TS, dynamics: Dynamics, tolerance: float | None, options: Options
@@ -38,6 +40,8 @@ class NativeStepper:
                 f"-ts_type {ts.getType()} cannot step this problem: for equations of first order "
                 f"in time there are {', '.join(kinds)}; or leave it out and choose a method"
             )
+        if dynamics.system.bounds:
+            raise InputError("-ts_type cannot keep bounds; leave it out and choose a method")
         self.ts, self.dynamics, self.tolerance = ts, dynamics, tolerance
         self.system, self.longest = dynamics.system, math.inf
         self._options: dict[str, Any] = {"ts_adapt_type": "none"} if tolerance is None else {}
@@ -54,8 +58,7 @@ class NativeStepper:
             ts.setRHSFunction(lambda _, t, u, f: this._slope(t, u, f), self.system.space.wrap())
         else:
             newton = self.dynamics.implicit()
-            stage = self.dynamics.implicit_equations(state.time, state.values[:1], step)
-            linear = newton.prepare(stage, np.zeros(self.system.size))
+            linear = self.dynamics.prepare_implicit(state, step)
             self._options = linear.choice.options | self._options
             matrix = newton.equations.operator.matrix().as_petsc()
             ts.setIFunction(lambda _, *given: this._residual(*given), self.system.space.wrap())
@@ -68,15 +71,15 @@ class NativeStepper:
             ts.setFromOptions()
 
     def _slope(self, time: float, u: PETSc.Vec, slope: PETSc.Vec) -> None:
-        known = [u.array_r.copy()]
+        known = [np.concatenate([u.array_r, self._start.values[0][self.system.size :]])]
         slope.array_w[:] = self.dynamics.rates(
             time, known, self.ts.getTimeStep(), self._start.values
-        )[1]
+        )[1][: self.system.size]
 
     def _residual(self, time: float, u: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec) -> None:
         if self.ts.getType() == "arkimex" and time == self._start.time:
             # Its explicit first stage takes the mass matrix for the identity, and wants -U' here.
-            out.array_w[:] = -self._start.values[1]
+            out.array_w[:] = -self._start.values[1][: self.system.size]
             out.array[self.system.prescribed] = 0
             return
         equations = self.dynamics.implicit().equations
@@ -96,7 +99,7 @@ class NativeStepper:
             self._set_up(self.ready(state, step), step)
         continues = self._latest is not None and state.values is self._latest.values
         if not (continues and state.has_rates):
-            self._solution.array_w[:] = state.values[0]
+            self._solution.array_w[:] = state.values[0][: self.system.size]
             ts.restartStep()
         self._start = self.ready(state, step)
         ts.setTime(state.time)
@@ -113,10 +116,13 @@ class NativeStepper:
             failed = breaks_down(self.system.comm, ts.step)
         if failed or ts.getConvergedReason() < 0 or ts.getTime() <= state.time:
             raise NoConvergence(f"PETSc's {ts.getType()} could not take a step")
-        values = [self._solution.array_r.copy(), self._start.values[1].copy()]
+        values, size = [array.copy() for array in self._start.values], self.system.size
+        values[0][:size] = self._solution.array_r
         self.system.prescribe(self.dynamics.inside(ts.getTime()), values)
         new = replace(state, time=ts.getTime(), values=values, next_step=ts.getTimeStep())
         rates = self.dynamics.with_rates(new, step).values[1]
+        # PETSc's stages are not ours to see, so the balance's totals go by the trapezoidal rule.
+        values[0][size:] += (new.time - state.time) / 2 * (rates + self._start.values[1])[size:]
         self._latest = replace(new, values=[values[0], rates], has_rates=True)
         return self._latest
 

@@ -41,16 +41,13 @@ class Spectrum:
     def fastest(self) -> NDArray[np.complex128]:
         """Ritz values that take in those of greatest magnitude."""
         dynamics, newton = self.dynamics, self.dynamics.rate_solver()
-        stage = dynamics.rate_equations(
-            self.state.time, dynamics.state_part(self.state.values), self.step
-        )
-        newton.prepare(stage, np.zeros(self.system.size))
+        dynamics.prepare_rates(self.state, self.step)
         found = []
         # The stiffness and the damping each have their own fastest modes.
         for derivative in range(self.system.order):
 
             def onward(values: Array, derivative: int = derivative) -> Array:
-                moved = values * (dynamics.orders > derivative)
+                moved = values * (dynamics.orders[: len(values)] > derivative)
                 return newton.tangent.solve(self._pencil.times(derivative, moved), 1e-6)
 
             found.append(self._pencil.ritz_values(onward, self._orders))
@@ -59,15 +56,12 @@ class Spectrum:
     def slowest(self, span: float) -> NDArray[np.complex128]:
         """Ritz values that take in those of least magnitude, by steps as long as `span`."""
         dynamics, newton = self.dynamics, self.dynamics.implicit()
-        stage = dynamics.implicit_equations(
-            self.state.time, dynamics.state_part(self.state.values), span
-        )
-        newton.prepare(stage, self.state.values[0] - stage.base[0])
+        dynamics.prepare_implicit(self.state, span)
 
         def onward(values: Array) -> Array:
             rates = range(1, self.system.order + 1)
             return newton.tangent.solve(
-                np.sum([self._pencil.times(d, values) * stage.weights[d] for d in rates], axis=0),
+                np.sum([self._pencil.times(d, values) * span**-d for d in rates], axis=0),
                 1e-8,
             )
 
@@ -108,10 +102,7 @@ def _summed(comm: MPI.Comm, partial: NDArray) -> NDArray:
 
 def _krylov_basis(system: System, onward: Callable[[Array], Array]) -> Array:
     """Orthonormal rows. The first is noise that does not depend on the number of ranks."""
-    vector = np.zeros(system.size)
-    for index, component in enumerate(system.space.scalars):
-        seeds = component.nodes.identities() * len(system.space.scalars) + index
-        vector[component.owned] = (np.sin(seeds + 1.0) * 43758.5453) % 1 - 0.5
+    vector = system.fields.noise()
     vector[system.prescribed] = 0
     basis = np.zeros((_VECTORS, system.size))
     for count in range(_VECTORS):

@@ -2,21 +2,29 @@
 
 import math
 import weakref
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 from petsc4py import PETSc
 
-from parfem.linear.operator import Array
 from parfem.linear.petsc_errors import petsc_calls
+from parfem.nonlinear.newton import Effort
 from parfem.nonlinear.outcome import NoConvergence
-from parfem.stepping.control import Controller, on_ladder
+from parfem.parallel.agreement import anywhere, notice
+from parfem.stepping.books import Books
+from parfem.stepping.control import Controller, Verdict, on_ladder
+from parfem.stepping.crawl import Crawl
 from parfem.stepping.dynamics import Dynamics
-from parfem.stepping.methods.schemes import Scheme
+from parfem.stepping.methods.schemes import Attempt, Scheme
 from parfem.stepping.state import State
 
 _AFTER_FAILURE = 0.25
 _MOST_REJECTIONS = 60
+_FELT_EXCESS = 1e-6  # of a field's size
+_SHORTEST_PART, _MOST_PARTS = 2.0**-20, 2000  # of a fixed step
+# After so many failures of Newton's method in a row, a shorter step alone is not the cure.
+_EFFORTS = (*[Effort.LEAST] * 2, *[Effort.SOME] * 4, Effort.ALL, Effort.SOME)
 
 
 def equal_step(remaining: float, longest: float) -> float:
@@ -28,13 +36,19 @@ class Stepper:
     """Fixed steps, or adaptive ones if given a tolerance. All of it is collective."""
 
     def __init__(
-        self, ts: PETSc.TS, dynamics: Dynamics, scheme: Scheme, tolerance: float | None
+        self,
+        ts: PETSc.TS,
+        dynamics: Dynamics,
+        scheme: Scheme,
+        tolerance: float | None,
+        books: Books | None,
     ) -> None:
-        self.ts, self.dynamics, self.scheme = ts, dynamics, scheme
+        self.ts, self.dynamics, self.scheme, self.rule = ts, dynamics, scheme, scheme.rule
         self.controller = None if tolerance is None else Controller(dynamics, scheme, tolerance)
         self.longest = ts.getStepLimits()[1]
         self.rejections = 0
-        dynamics.persists = tolerance is None
+        self._books, self._crawl = books, Crawl(dynamics.system.comm, ts.getMaxTime())
+        self._has_divided = False
         ts.setPythonContext(_Context(self))
 
     def advance(self, state: State, stop: float, step: float) -> State:
@@ -49,12 +63,11 @@ class Stepper:
 
     def redo(self, state: State, step: float) -> State:
         """The state a given step on, off the run's path."""
-        dynamics = self.dynamics
-        persisted, dynamics.persists, dynamics.remembers = dynamics.persists, True, False
+        self.dynamics.remembers = False
         try:
-            return self.scheme.attempt(self.ready(state, step), step, False)[0]
+            return self._fixed(self.ready(state, step), step)
         finally:
-            dynamics.persists, dynamics.remembers = persisted, True
+            self.dynamics.remembers = True
 
     def ready(self, state: State, step: float) -> State:
         """The state with its rates, if the scheme needs them."""
@@ -67,7 +80,7 @@ class Stepper:
         try:
             state = self.ready(state, step)
             if self.controller is None:
-                self._result = self.scheme.attempt(state, step, False)[0]
+                self._result = self._fixed(state, step)
             else:
                 self._result = self._adapt(self.controller, state, stop, min(step, self.longest))
         except BaseException as error:  # raised through PETSc, it would come with a stack trace
@@ -76,40 +89,96 @@ class Stepper:
         self.ts.setTime(self._result.time)
         self.ts.setTimeStep(self._result.next_step or step)
 
+    def _attempt(self, state: State, step: float, effort: Effort, estimating: bool) -> Attempt:
+        system = self.dynamics.system
+        with self.dynamics.trying(effort):
+            new, error = self.scheme.attempt(state, step, estimating)
+        # A new state that is no stage has not been solved for within the bounds.
+        if system.bounds and (self.dynamics.explicit or not self.scheme.ends_with_rates):
+            values = new.values[0][: system.size]
+            excess = system.bounds.excess(values, self.dynamics.solver().equations.sizes)
+            values[:] = system.bounds.clipped(values)
+            if anywhere(system.comm, (excess > _FELT_EXCESS).any()):
+                self.dynamics.solver().held_by_bounds = system.fields.where_largest(excess)
+        return new, error
+
+    def _fixed(self, state: State, step: float) -> State:
+        """The step as asked if Newton's method can take it, and else in parts."""
+        with suppress(NoConvergence):
+            return self._attempt(state, step, Effort.SOME, False)[0]
+        self.dynamics.forget()
+        is_linear = self.dynamics.solver().equations.jacobian.is_stored
+        if not is_linear and (new := self._in_parts(state, step)):
+            if not self._has_divided:
+                self._has_divided = True
+                notice(
+                    self.dynamics.system.comm,
+                    f"Newton's method could not take the step from t = {state.time:.6g}, which "
+                    "was taken in shorter parts, as later ones may be",
+                )
+            return new
+        try:
+            return self._attempt(state, step, Effort.ALL, False)[0]
+        except NoConvergence as error:
+            failure = error
+        explained = self.dynamics.solver().explain(failure)
+        raise NoConvergence(explained if is_linear else f"{explained}. Shorter steps failed too")
+
+    def _in_parts(self, state: State, step: float) -> State | None:
+        end, done, part = state.time + step, 0.0, 0.5
+        for _ in range(_MOST_PARTS):
+            part = min(part, 1 - done)
+            try:
+                # A multistep method could not follow such changes of its step.
+                state = self._attempt(replace(state, earlier=[]), part * step, Effort.SOME, False)[
+                    0
+                ]
+                done, part = done + part, 2 * part
+            except NoConvergence:
+                part /= 4
+            self.dynamics.forget()
+            if done >= 1:
+                return replace(state, time=end, earlier=[])
+            if part < _SHORTEST_PART:
+                break
+        return None
+
     def _adapt(self, controller: Controller, state: State, stop: float, planned: float) -> State:
-        floors = np.array(state.floors or np.zeros(len(self.dynamics.system.fields)))
-        why = ""
+        solver = self.dynamics.solver()
+        failures, culprit = 0, lambda: "the error stays above the tolerance"
         for _ in range(_MOST_REJECTIONS):
             step = equal_step(stop - state.time, planned)
             if step < 16 * math.ulp(state.time) and step < stop - state.time:
                 break
+            failed = failures
             try:
-                new, error = self.scheme.attempt(state, step, True)
+                effort = _EFFORTS[min(failures, len(_EFFORTS) - 1)]
+                if solver.has_fallen_back:
+                    effort = max(effort, Effort.SOME)
+                new, error = self._attempt(state, step, effort, True)
             except NoConvergence as failure:
-                why, planned = str(failure), on_ladder(_AFTER_FAILURE * step)
+                failures, planned = failures + 1, on_ladder(_AFTER_FAILURE * step)
+                culprit = partial(solver.explain, failure)
             else:
                 assert error is not None
-                excess, floors = controller.measure(state, new, error, floors)
-                if excess > 1 and not state.has_rates:
-                    excess = controller.measure(state, new, self._smoothed(error), floors)[0]
-                planned = controller.propose(step, excess, planned)
-                if excess <= 1:
-                    return replace(new, next_step=planned, floors=floors.tolist())
-                why = "the error stayed above the tolerance"
+                verdict = controller.judge(state, new, error)
+                state, culprit = verdict.old, partial(self._blame_error, verdict)
+                planned = controller.propose(step, verdict.excess, planned)
+                if verdict.excess <= 1:
+                    if not (leaking := self._books and self._books.leaking(state, new)):
+                        self._crawl.count(state.time, False, culprit)
+                        return replace(verdict.new, next_step=planned)
+                    culprit = partial(str, f"the balance of {leaking} does not close")
+                    planned = on_ladder(_AFTER_FAILURE * step)
+            self._crawl.count(state.time, failures > failed, culprit)
             self.rejections += 1
             self.dynamics.forget()
-        raise NoConvergence(
-            f"{why or 'the error stayed above the tolerance'} at steps down to {planned:.3g}"
-        )
+        raise NoConvergence(f"at steps down to {planned:.3g}, {culprit()}")
 
-    def _smoothed(self, error: Array) -> Array:
-        """The estimate without what an L-stable step has damped anyway (Shampine's filter).
-
-        Data that disagree with the boundary values or a constraint put an error there which no
-        step makes smaller.
-        """
-        dynamics = self.dynamics
-        return dynamics.damped(error * (dynamics.orders > 0))
+    def _blame_error(self, verdict: Verdict) -> str:
+        fields = self.dynamics.system.fields
+        error = verdict.error * fields.spread(verdict.weights)[: len(verdict.error)]
+        return f"the error is largest in {fields.where_largest(error)}"
 
 
 class _Context:

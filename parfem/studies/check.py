@@ -15,6 +15,7 @@ from parfem.nonlinear.system import System
 from parfem.parallel.errors import SolverError
 from parfem.runner import solvers
 from parfem.runner.record import check_outputs
+from parfem.stepping.carried import Carried
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.tableaus import TABLEAUS
 from parfem.stepping.spectrum import Spectrum, stable_step, steady_extremes
@@ -83,16 +84,16 @@ def _transient_lines(model: Model) -> Iterator[str]:
     if time.method == "space-time":
         levels = len(solvers.space_time(model, time, system).basis.times)
         yield f"time: space-time of degree {time.degree}, {levels} levels in one system"
-        dynamics = Dynamics(system, solver.tolerance, solver.petsc, explicit=False)
+        dynamics = Dynamics(
+            system, solver.tolerance, solver.petsc, False, Carried(system, False, None)
+        )
         state = State(time.start, [model.u.array[: system.size].copy(), np.zeros(system.size)])
     else:
         integrator = solvers.integrator(model, time, system)
         steps = f"adaptive to {time.tolerance:g}" if time.adaptive else f"steps of {step:.6g}"
         yield f"time: {time.start:g} to {time.end:g} by {integrator.method}, {steps}"
         dynamics, state = integrator.dynamics, integrator.state
-    known = dynamics.state_part(state.values)
-    equations = dynamics.rate_equations if dynamics.explicit else dynamics.implicit_equations
-    dynamics.solver().prepare(equations(time.start, known, step), np.zeros(system.size))
+    (dynamics.prepare_rates if dynamics.explicit else dynamics.prepare_implicit)(state, step)
     yield from _solver_lines(model, system, dynamics.solver())
     if not system.order:
         return

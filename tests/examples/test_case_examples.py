@@ -1,6 +1,7 @@
 """Each bundled case file against analysis, a publication or another solver."""
 
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -119,3 +120,18 @@ def test_convergence(capsys):
     assert study["space"]["u"]["rate_L2"] == pytest.approx(3, abs=0.1)
     assert study["space"]["u"]["rate_H1"] == pytest.approx(2, abs=0.1)
     assert study["time"]["u"]["rate_L2"] == pytest.approx(2, abs=0.1)
+
+
+def test_melting(run):
+    """Neumann's solution, whose root solves r exp(r^2) erf(r) = c dT / (L sqrt(pi))."""
+    summary, _ = run("melting")
+    root, depth = 0.245731, math.sqrt(0.6 / 4.2e6 * 3600)
+    stefan = root * math.exp(root**2) * math.erf(root) * math.sqrt(math.pi)
+    assert stefan == pytest.approx(42 / 334, rel=1e-5)
+    heat = 2 * 0.6 * 10 * 3600 / (math.erf(root) * math.sqrt(math.pi) * depth)
+    probe = 10 * (1 - math.erf(0.005 / (2 * depth)) / math.erf(root))
+    assert summary["monitors"]["front"] == pytest.approx(2 * root * depth, rel=1e-2)
+    assert summary["monitors"]["probe"] == pytest.approx(probe, rel=1e-2)
+    balance = summary["balance"]["T"]
+    assert balance["boundary"]["xmin"] == pytest.approx(heat, rel=1e-2)
+    assert balance["stored"] == pytest.approx(balance["boundary"]["xmin"], rel=1e-7)

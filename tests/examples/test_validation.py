@@ -53,3 +53,17 @@ def test_pipe(monitors):
 def test_elastic_wave(monitors):
     """The exact wave is sin(x - 2 t)."""
     assert monitors("elastic-wave")["tip"] == pytest.approx(np.sin(-1), rel=2e-5)
+
+
+def test_celia(monitors):
+    """Finite differences on 2,000 cells."""
+    found = monitors("celia")
+    assert found["water"] == pytest.approx(15.1066, rel=2e-3)
+    assert found["psi60"] == pytest.approx(-100.46, rel=5e-3)
+
+
+def test_csm1(monitors):
+    """Turek and Hron's finest values."""
+    found = monitors("csm1")
+    assert found["ux"] == pytest.approx(-7.187e-3, rel=2e-3)
+    assert found["uy"] == pytest.approx(-66.10e-3, rel=1e-3)

@@ -100,11 +100,6 @@ def test_a_table_of_the_time_gives_breaks_and_holds_its_later_row_at_a_jump(tabl
     assert float(power) == pytest.approx(2)
 
 
-def test_adaptive_steps_break_where_a_condition_on_the_time_switches():
-    model = model_of(TRANSIENT, equation("dt(u) = where(0.5 < t and 100*t < 51 and x < t, 1, 0)"))
-    assert model.breaks == pytest.approx([0.5, 0.51])
-
-
 U = {"fields.u.exact": "t*x^2*y"}  # at t = 1/2, its gradient is G and its Laplacian Y
 G = np.array([X * Y, X**2 / 2])
 W = VECTOR | {"fields.u.exact": "[x^2*y, y^3]"}

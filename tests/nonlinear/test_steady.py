@@ -242,7 +242,7 @@ def test_a_hand_written_loop_follows_its_data_and_keeps_its_matrix():
         step.assign(0.1 if count < 3 else 0.5)
         solve((1 + step) * w * v * dx == u * v * dx, u)
     assert distance(u, (1.1 * 1.5) ** -3) < 1e-13
-    ((_, _, problem),) = u.space.mesh.cache["problems"]
+    (problem,) = (prepared.problem for prepared in u.space.mesh.cache["problems"])
     assert problem.newton.tangent.jacobians == 2
 
 

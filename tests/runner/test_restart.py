@@ -76,11 +76,11 @@ def test_a_signal_to_one_rank_in_a_newton_solve(comm, shared_path, monkeypatch, 
     case, whole, broken = write_case(shared_path, text, comm), shared_path / "a", shared_path / "b"
     calls, residual, signal_at = [], System.residual, []
 
-    def counted(system):
+    def counted(system, *rate):
         calls.append(None)
         if len(calls) in signal_at and comm.rank == comm.size - 1:
             signal.raise_signal(signal.SIGUSR1)
-        return residual(system)
+        return residual(system, *rate)
 
     monkeypatch.setattr(System, "residual", counted)
     steps = parfem.run(case, output=whole)["steps"]
@@ -194,7 +194,7 @@ def test_a_run_without_steps_starts_over_after_a_signal(run, tmp_path, monkeypat
     run(text, output=tmp_path / "whole")
     with monkeypatch.context() as patch:
         patch.setattr(
-            System, "residual", lambda s: signal.raise_signal(signal.SIGTERM) or residual(s)
+            System, "residual", lambda *s: signal.raise_signal(signal.SIGTERM) or residual(*s)
         )
         assert run(text)["stopped_by"] == "SIGTERM"
     assert run(text, resume=True)["status"] == "finished"
@@ -272,11 +272,11 @@ def test_a_failed_run_goes_on_with_a_shorter_step(run):
     failed = summary_of(run.output)
     assert failed["status"] == "failed" and 0.5 < failed["time"] < 1
     # Backward Euler's u = v + h u^2 has a root only if v <= 1/4h.
-    value, step = failed["monitors"]["mean"], 0.001
+    value, step = failed["monitors"]["mean"], 1e-4
     assert value > 5
     for _ in range(10):
         value = (1 - np.sqrt(1 - 4 * step * value)) / (2 * step)
-    summary = run(BLOW_UP, {"time.step": step, "time.end": failed["time"] + 0.01}, resume=True)
+    summary = run(BLOW_UP, {"time.step": step, "time.end": failed["time"] + 10 * step}, resume=True)
     assert summary["monitors"]["mean"] == pytest.approx(value, rel=1e-6)
 
 

@@ -150,11 +150,11 @@ from parfem.cli.main import main
 from parfem.nonlinear.system import System
 
 residual = System.residual
-def failing(system):
+def failing(system, *rate):
     if MPI.COMM_WORLD.rank == 1 and float(system.time) > 0.3:
         print("failing at", time.time(), flush=True)
         raise OSError("the cause")
-    return residual(system)
+    return residual(system, *rate)
 System.residual = failing
 """
 

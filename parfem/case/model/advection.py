@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import ufl
 from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.algorithms.transformer import strip_variables
 from ufl.classes import Grad
 from ufl.corealg.traversal import unique_pre_traversal
 
+from parfem.balance.drift import partial, without_slopes
 from parfem.case.model.conditions import component_of
 from parfem.case.model.equation import Equation, integral
 from parfem.case.model.unknowns import Unknowns
@@ -73,15 +73,15 @@ def transports(unknowns: Unknowns, name: str, equation: Equation) -> Iterator[Tr
         value = component_of(u, index)
         slopes = [ufl.grad(u)[index, j] if u.ufl_shape else ufl.grad(u)[j] for j in axes]
         scalar = expand_indices(component_of(rest, k))
-        velocity = [_partial(scalar, slope) for slope in slopes]
+        velocity = [partial(scalar, slope) for slope in slopes]
         fluxes = []
         if inside is not None and (carried or not all(map(is_zero, velocity))):
             flux = row(inside, k) if rest.ufl_shape else inside
             fluxes = [expand_indices(flux[j]) for j in axes]
         for j, flux in enumerate(fluxes):
-            velocity[j] += _without_slopes(_partial(flux, value), u)
+            velocity[j] += without_slopes(partial(flux, value), u)
         if not all(map(is_zero, velocity)):
-            diffusivity = -sum(map(_partial, fluxes, slopes), ufl.zero()) / mesh.gdim
+            diffusivity = -sum(map(partial, fluxes, slopes), ufl.zero()) / mesh.gdim
             degree = scope.case.fields[name].degree
             yield Transport(mesh, k, degree, ufl.as_vector(velocity), diffusivity)
 
@@ -96,19 +96,3 @@ def _holds_value(expression: Expr, u: Function) -> bool:
     """Whether the function appears other than in its gradient."""
     parts = (part for part in unique_pre_traversal(expression) if not isinstance(part, Grad))
     return any(operand is u for part in parts for operand in part.ufl_operands)
-
-
-def _partial(scalar: Expr, by: Expr) -> Expr:
-    """The derivative by one value or slope, with all others held fixed."""
-    gradients = [part for part in unique_pre_traversal(scalar) if isinstance(part, Grad)]
-    variable = ufl.variable(by)
-    marked = ufl.replace(scalar, {**{part: part for part in gradients}, by: variable})
-    return strip_variables(expand_derivatives(ufl.diff(marked, variable)))
-
-
-def _without_slopes(scalar: Expr, u: Function) -> Expr:
-    """What is left at zero gradient: a conductivity that varies with u is no velocity."""
-    try:
-        return ufl.replace(scalar, {ufl.grad(u): ufl.zero(*ufl.grad(u).ufl_shape)})
-    except (ArithmeticError, ValueError):
-        return ufl.zero()

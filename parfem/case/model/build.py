@@ -6,6 +6,7 @@ import sys
 import ufl
 from ufl.algorithms.analysis import extract_coefficients
 
+from parfem.balance.accounts import Statement
 from parfem.case.load import Case
 from parfem.case.model.advection import PURE_ADVECTION, Transport, supg_form, transports
 from parfem.case.model.conditions import Conditions
@@ -62,6 +63,8 @@ class Model:
         }
         self._conditions = Conditions(unknowns, self.equations)
         self.bcs = self._conditions.bcs
+        self.name_of = scope.name_of
+        self.bounds = [field.bounds for field in case.fields.values()]
         self._transports: dict[str, list[Transport]] = {}
         forms = [self._form(name) for name in case.fields]
         self.residual = with_quadrature(sum(forms, ufl.Form([])), case.solver.quadrature)
@@ -122,10 +125,8 @@ class Model:
         time = self.case.time
         if time is None:
             return []
-        # Fixed steps are the user's own choice, but an adaptive one could pass over a pulse.
-        switches = self._scope.switch_times if time.adaptive else ()
         breaks, gap = [time.start], 1e-12 * (time.end - time.start)
-        for moment in sorted({*time.breaks, *self._scope.table_times, *switches}):
+        for moment in sorted({*time.breaks, *self._scope.table_times}):
             if breaks[-1] + gap < moment < time.end - gap:
                 breaks.append(moment)
         return breaks[1:]
@@ -136,6 +137,22 @@ class Model:
         source = Source(f"{self.case.path}: output.fields", name)
         translator = Translator(self._scope, "result", self._unknowns.value)
         return translator.expression(Node("name", name, (), source, 0, len(name)))
+
+    def initial_values(self) -> list[Expr]:
+        return [self._unknowns.initial(name) for name in self.case.fields]
+
+    def statements(self) -> dict[str, Statement]:
+        """What the case says of each field's boundaries and terms, for its balance."""
+        others = self._conditions.boundary_names()
+        return {
+            name: Statement(
+                self._conditions.parts(name, 0, fluxes=True),
+                others,
+                self.equations[name].rest if name in self.equations else None,
+                name not in self.equations or self.equations[name].inside is not None,
+            )
+            for name in self.case.fields
+        }
 
     def boundary_lines(self) -> list[str]:
         """What each boundary gets, as text."""

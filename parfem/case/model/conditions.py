@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from parfem.balance.drift import carries, drift_flux, may_cross
 from parfem.case.model.equation import Equation, integral, read_equation
 from parfem.case.model.unknowns import Unknowns
 from parfem.case.model.weak import facets_in
@@ -221,13 +222,36 @@ class Conditions:
             for where, ks in left.items():
                 target = name if len(ks) == count else ", ".join(f"{name}[{k}]" for k in ks)
                 free = "zero flux of" if equation and equation.inside is not None else "nothing for"
-                lines.append(f"{where}: {free if equation else 'the weak form alone for'} {target}")
+                line = f"{where}: {free if equation else 'the weak form alone for'} {target}"
+                if equation and self._drifts_out(name, ks):
+                    line = (
+                        f"{where}: open; the drift carries {target} through, and nothing else does"
+                    )
+                lines.append(line)
         return lines
+
+    def _drifts_out(self, name: str, components: list[int]) -> bool:
+        """Whether a drift may cross the walls for which these components have no condition."""
+        u, mesh, rest = self._unknowns.u, self._mesh, self._equations[name].rest
+        for k in components:
+            index = self._unknowns.spaces[name].component_indices[k]
+            flux = drift_flux(component_of(rest, k), u, index)
+            named = self.parts(name, k, False) + self.parts(name, k, True)
+            if flux is None or not carries(flux, u, index):
+                continue
+            if (walls := remaining(mesh, ["all"], named)) and may_cross(flux, u, index, walls):
+                return True
+        return False
+
+    def boundary_names(self) -> list[str]:
+        """Those of the mesh and of the user."""
+        names = dict.fromkeys(part.name for part in self._mesh.parts if part.kind == "boundary")
+        return [name for name in names if _WITHOUT not in name]
 
     def _name_facets(self, chosen: NDArray[np.bool_]) -> str:
         mesh, names, rest = self._mesh, [], chosen.copy()
-        for name in dict.fromkeys(part.name for part in mesh.parts if part.kind == "boundary"):
-            mask = facets(mesh, [name]) & (_WITHOUT not in name)
+        for name in self.boundary_names():
+            mask = facets(mesh, [name])
             if anywhere(mesh.comm, mask.any()) and not anywhere(mesh.comm, (mask & ~chosen).any()):
                 names.append(name)
                 rest &= ~mask

@@ -18,7 +18,7 @@ from ufl.algorithms.analysis import extract_coefficients
 from parfem.case.model.advection import PURE_ADVECTION, Transport
 from parfem.case.schema import TimeSection
 from parfem.fem.function import Function
-from parfem.fem.locate import _pull_back
+from parfem.fem.locate import pull_back
 from parfem.fem.nodal import CellValues, in_chunks
 from parfem.fem.rate import depends_on_time
 from parfem.mesh.measuring.peaks import corners_of, largest_at, peak, place_text
@@ -203,7 +203,7 @@ class _Watched:
         """[line][point]: the value, the nodes passed since the point before, the Peclet number."""
         mesh, nodes, points = self.mesh, self._nodes, np.concatenate(lines)
         found, cells = self._cells_around(lines)
-        reference, miss = _pull_back(mesh, cells, points[found])
+        reference, miss = pull_back(mesh, cells, points[found])
         inside = miss < (1e-9 if mesh.tdim == mesh.gdim else 0.25)
         found, cells, reference = found[inside], cells[inside], reference[inside]
         samples = np.full((len(points), 3), -np.inf)

@@ -57,7 +57,7 @@ class Unknowns:
     def exact(self, name: str) -> Expr:
         return self._data(name, "exact")
 
-    def _initial(self, name: str) -> Expr:
+    def initial(self, name: str) -> Expr:
         field = self._case.fields[name]
         if field.initial is not None:
             return self._data(name, "initial")
@@ -84,7 +84,7 @@ class Unknowns:
         node = self._case.formulas["fields", name, key]
 
         def other(field: Node) -> Value:
-            return self.exact_value(field) if key == "exact" else self._initial(field.value)
+            return self.exact_value(field) if key == "exact" else self.initial(field.value)
 
         if (name, key) not in self._given:
             self._given[name, key] = None
@@ -104,7 +104,7 @@ class Unknowns:
     def start(self) -> tuple[Expr, Expr]:
         """The initial value and rate, in the shape of `u`."""
         names = self._case.fields
-        values, rates = map(self._initial, names), map(self._initial_rate, names)
+        values, rates = map(self.initial, names), map(self._initial_rate, names)
         return self._joined(list(values)), self._joined(list(rates))
 
     def _joined(self, parts: list[Expr]) -> Expr:

@@ -10,6 +10,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from parfem.case.model.build import Model
 from parfem.fem.constant import Constant, Time, TimeFunction
+from parfem.fem.rate import is_storage
 
 Expr = ufl.core.expr.Expr
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
@@ -26,6 +27,7 @@ _CALLS = {
     "min_value": "min",
     "max_value": "max",
     "ln": "log",
+    "math_function": "floor",
     "transposed": "transpose",
     "trace": "tr",
     "determinant": "det",
@@ -99,6 +101,8 @@ class _Writer:
         if not operands:
             text = self._terminal(node)
             return text, _PRODUCT if text.startswith("-") else _ATOM
+        if is_storage(node):
+            return f"dt({self._texts[operands[2]][0]})", _ATOM
         if isinstance(node, _SILENT):
             return self._texts[operands[0]]
         if isinstance(node, classes.Indexed):

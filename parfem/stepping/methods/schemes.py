@@ -9,6 +9,7 @@ import numpy as np
 
 from parfem.linear.operator import Array
 from parfem.nonlinear.stage import Stage
+from parfem.resolution.in_time import Rule
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.tableaus import TABLEAUS, Tableau
 from parfem.stepping.state import State
@@ -29,6 +30,7 @@ class Scheme(Protocol):
     error_order: int  # the estimate shrinks as the step to this power
     growth: float  # the most that one step may exceed the one before
     ends_with_rates: bool  # whether a new state's rates satisfy the equations
+    rule: Rule  # by which a step integrates data
 
     def needs_rates(self, estimating: bool) -> bool: ...
 
@@ -74,6 +76,8 @@ class RungeKutta:
         self.dynamics, self.tableau, self.starter = dynamics, tableau, starter
         self.order, self.error_order = tableau.order, tableau.embedded_order + 1
         self.ends_with_rates = tableau.weights is None
+        shares = [0, *(sum(row) + tableau.diagonal for row in tableau.rows)]
+        self.rule: Rule = (shares, tableau.result_weights)
 
     def needs_rates(self, estimating: bool) -> bool:
         tableau = self.starter or self.tableau
@@ -94,10 +98,13 @@ class RungeKutta:
             slot = (tableau.order, tableau.uses_first_slope, index)
             if tableau.diagonal:
                 # On along the line from the step's start through the stage before.
-                near = state.values[0]
+                first, near, end = state.values[0], None, None
                 if reached:
-                    near = near + min(share / reached, 2) * (values[0] - near)
-                values = dynamics.implicit_stage(time, known, tableau.diagonal * step, near, slot)
+                    near = first + min(share / reached, 2) * (values[0] - first)
+                if tableau.weights is not None:
+                    end = dynamics.inside(state.time + step), first, share
+                length = tableau.diagonal * step
+                values = dynamics.implicit_stage(time, known, length, values[0], slot, near, end)
             else:
                 values = dynamics.rates(time, known, step, values, slot)
             parts.append(dynamics.slope_part(values))
@@ -124,6 +131,7 @@ class BackwardDifferences:
     """BDF on any sequence of steps. A one-step method of order 4 makes the history it needs."""
 
     ends_with_rates = True
+    rule: Rule = ([1.0], [1.0])
 
     def __init__(self, dynamics: Dynamics, order: int) -> None:
         self.dynamics, self.order, self.error_order = dynamics, order, order + 1
@@ -174,6 +182,9 @@ class GeneralizedAlpha:
         if spectral_radius is not None:
             self.inertia_at = (2 - spectral_radius) / (1 + spectral_radius)
             self.forces_at = 1 / (1 + spectral_radius)
+        self.rule: Rule = (
+            ([0, 1], [1 / 2, 1 / 2]) if self.ends_with_rates else ([self.forces_at], [1])
+        )
         self.gamma = 1 / 2 + self.inertia_at - self.forces_at
         self.beta = (self.gamma + 1 / 2) ** 2 / 4
 
@@ -195,7 +206,12 @@ class GeneralizedAlpha:
         terms = np.array([self.beta * step**2, self.gamma * step, 1]) * shares
         base = [old + s * (new - old) for old, new, s in zip((u, v, a), ahead, shares, strict=True)]
         stage = Stage(dynamics.inside(state.time + self.forces_at * step), base, terms / terms[0])
-        within = dynamics.solve(stage, u, step, "alpha")
+        end = (
+            None
+            if self.ends_with_rates
+            else (dynamics.inside(state.time + step), u, self.forces_at)
+        )
+        within = dynamics.solve(stage, u, step, "alpha", end=end)
         values = [
             old + (mid - old) / s for old, mid, s in zip((u, v, a), within, shares, strict=True)
         ]

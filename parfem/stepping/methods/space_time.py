@@ -7,6 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from parfem.balance.budget import INEXACT, Budget
+from parfem.balance.ledger import Ledger
 from parfem.linear.operator import Array, Operator
 from parfem.linear.options import Options, in_force
 from parfem.linear.petsc_errors import breaks_down, petsc_calls
@@ -16,6 +18,7 @@ from parfem.nonlinear.outcome import NoConvergence, Outcome
 from parfem.nonlinear.stage import Stage
 from parfem.nonlinear.system import System
 from parfem.parallel.errors import InputError, SolverError
+from parfem.stepping.carried import Carried
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.integrator import Moment
 from parfem.stepping.methods.time_basis import TimeBasis
@@ -37,6 +40,8 @@ class SpaceTime:
             raise InputError(
                 "the space-time method is for equations of first order in time; use another method"
             )
+        if system.bounds:
+            raise InputError("the space-time method cannot keep bounds; use another method")
         if schedule.step is None or schedule.span / schedule.step * degree > MOST_LEVELS + 0.5:
             raise InputError(
                 f"the space-time method needs fixed steps, and at most {MOST_LEVELS} time levels"
@@ -47,7 +52,7 @@ class SpaceTime:
             tolerance,
             options,
         )
-        grid = [schedule.start]
+        grid, self.step = [schedule.start], schedule.step
         while not schedule.is_over(grid[-1]):
             grid.append(schedule.next_stop(grid[-1]))
         self.basis = TimeBasis(np.array(grid), degree)
@@ -68,10 +73,11 @@ class SpaceTime:
     def _march(self) -> None:
         """Backward Euler gives the first guess, the prescribed values and the fields' sizes."""
         system, times, levels = self.system, self.basis.times, self.levels
-        dynamics = Dynamics(system, max(self.tolerance, 1e-4), self.options, explicit=False)
+        nothing = Carried(system, False, None)
+        dynamics = Dynamics(system, max(self.tolerance, 1e-4), self.options, False, nothing)
         system.prescribe(times[0], [levels[0]])
         if dynamics.is_constrained:
-            exact = Dynamics(system, self.tolerance, self.options, explicit=False)
+            exact = Dynamics(system, self.tolerance, self.options, False, nothing)
             start = State(times[0], [levels[0], np.zeros(system.size)])
             levels[0] = exact.with_rates(start, times[1] - times[0]).values[0]
         for k, step in enumerate(np.diff(times)):
@@ -83,6 +89,22 @@ class SpaceTime:
         """U and U' as two rows."""
         levels, table = self.basis.at(time)
         return table @ self.levels[levels]
+
+    def budget(self, ledger: Ledger, first: Array) -> Budget:
+        """The balance from the values `first`, with its warnings."""
+        system, basis, carried = self.system, self.basis, Carried(self.system, False, ledger)
+        start = np.concatenate([first, -carried.contents(basis.times[0], first)])
+        carried.prescribe(basis.times[0], [start])
+        totals = start[carried.totals] + carried.contents(basis.times[-1], self.levels[-1])
+        for time, weight in zip(basis.points, basis.weights, strict=True):
+            system.load(time, values := self.state_at(time), prescribe=False)
+            system.residual()
+            totals += weight * ledger.rates(time, list(values))
+        moved = sum(ledger.gross(change, None) for change in np.diff(self.levels, axis=0))
+        moved, held = system.comm.allreduce(np.array([moved, ledger.gross(self.levels[-1], None)]))
+        budget = Budget(ledger, totals, moved, held, self.tolerance, self.schedule.start)
+        budget.warn("take more steps, or use another method, which conserves at any step", INEXACT)
+        return budget
 
     def moments(self) -> Iterator[Moment]:
         """Load the solution at the start, and at each frame and step's end in turn."""

@@ -18,6 +18,7 @@ class TimeBasis:
         within = grid[:-1, None] + np.diff(grid)[:, None] * nodes[self._order][:-1]
         self.times = np.append(within.ravel(), grid[-1])
         points, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree + 2)
+        self.rule = np.asarray(points)[:, 0].tolist(), np.asarray(weights).tolist()  # of one step
         self.points = (grid[:-1, None] + np.diff(grid)[:, None] * np.asarray(points)[:, 0]).ravel()
         self.weights = np.outer(np.diff(grid), np.asarray(weights)).ravel()
         self.tables = [self.at(time) for time in self.points]

@@ -1,13 +1,16 @@
 """The library's way to run a form in time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 import ufl
 
+from parfem.balance.ledger import Ledger
 from parfem.fem.function import Function
+from parfem.library.balance import Balance, fill
 from parfem.linear.options import Options
+from parfem.nonlinear.bounds import Limits
+from parfem.nonlinear.scrutiny import Scrutiny
 from parfem.nonlinear.steady import Conditions
 from parfem.nonlinear.system import System
 from parfem.parallel.agreement import anywhere
@@ -35,12 +38,15 @@ def evolve(
     allow_unstable: bool = False,
     solver_tolerance: float = 1e-8,
     options: Options | None = None,
+    bounds: Limits = None,
+    balance: Balance | None = None,
 ) -> Iterator[float]:
     """Step F(u, Dt(u), Dt(Dt(u)); v) = 0, yielding the time whenever u holds a frame. Collective.
 
     The run starts from u, and from `Dt(u)` in second-order fields, and its start and end are
     frames. `callback(t)` is called after every step. The run ends early at the time where
-    `until()` rises to zero. The other arguments are those of a case file's [time] table.
+    `until()` rises to zero. `bounds` are as in `solve`, and a `balance` is up to date at each
+    frame. The other arguments are those of a case file's [time] table.
 
     Between frames and in the callback, you may change u and any Constant or Function in F.
     """
@@ -53,20 +59,31 @@ def evolve(
     step = step if steps is None else (end - start) / steps
     schedule = Schedule(start, end, step, every, sorted(breaks))
     settings = Settings(method, tolerance, solver_tolerance, allow_unstable)
-    system = System(F, u, bcs, lumped=mass == "lumped")
-    return _frames(Integrator(system, schedule, settings, options or {}, until), callback)
+    system = System(F, u, bcs, lumped=mass == "lumped", bounds=bounds)
+    ledger = None if balance is None else Ledger(system)
+    integrator = Integrator(system, schedule, settings, options or {}, until, ledger)
+    return _frames(integrator, callback, balance)
 
 
-def _frames(integrator: Integrator, callback: Callable[[float], object] | None) -> Iterator[float]:
-    system = integrator.system
+def _frames(
+    integrator: Integrator, callback: Callable[[float], object] | None, balance: Balance | None
+) -> Iterator[float]:
+    system, schedule, scrutiny = integrator.system, integrator.schedule, Scrutiny(integrator.system)
     carried = system.unknowns[: max(system.order, 1)]
-    system.take_changes()
+    if system.take_changes():
+        integrator.survey_data()
+    integrator.look_ahead(scrutiny)
     integrator.state = integrator.state_of_functions(integrator.schedule.start)
     opaque = [(bc, bc.values()) for bc in system.constraints.bcs if bc.expression is None]
     moments = iter([integrator.begin()])
     while True:
         for moment in moments:
             shown = [function.array[: system.size].copy() for function in carried]
+            scrutiny.follow_solution((moment.time - schedule.start) / schedule.span)
+            if balance is not None and integrator.books and moment.is_frame:
+                fill(balance, integrator.books.budget(integrator.shown))
+            if moment.step is not None and integrator.is_finished:
+                integrator.look_back()
             if callback and moment.step is not None:
                 callback(moment.time)
             if moment.is_frame:
@@ -83,12 +100,10 @@ def _frames(integrator: Integrator, callback: Callable[[float], object] | None) 
                     np.array_equal(*pair, equal_nan=True) for pair in zip(shown, now, strict=True)
                 ),
             )
-            if system.take_changes() or edited:
+            if edited or system.has_changes():
                 # What the user changed holds from this moment, even inside a fixed step.
-                fresh, old = integrator.state_of_functions(moment.time), integrator.state
-                integrator.state = replace(old.restarted(), time=fresh.time, values=fresh.values)
+                integrator.take_edits()
                 integrator.reached_goal &= moment.step is not None
-                integrator.dynamics.forget()
                 break
         if integrator.is_finished:
             return

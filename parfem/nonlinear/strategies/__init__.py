@@ -1,0 +1,1 @@
+"""What Newton's method falls back on when whole steps fail."""

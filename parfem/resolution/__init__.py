@@ -1,0 +1,1 @@
+"""What data do between the times and points at which solvers look at them."""

@@ -1,0 +1,81 @@
+"""The balance of a run in time: what the totals of its states come to."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parfem.balance.budget import INEXACT, Budget, term_sizes
+from parfem.balance.ledger import Ledger
+from parfem.linear.operator import Array
+from parfem.stepping.dynamics import Dynamics
+from parfem.stepping.state import State
+
+_LEAK = 1e-3  # of what has moved, that one step may leave unaccounted for
+
+
+class Books:
+    """All of it is collective. `is_exact` says that the method closes them at any step."""
+
+    def __init__(self, dynamics: Dynamics, ledger: Ledger, is_exact: bool) -> None:
+        self._dynamics, self._carried, self._ledger = dynamics, dynamics.carried, ledger
+        self.is_exact = is_exact
+        self._last: tuple[Array, Array, Array] | None = None
+
+    def _stored(self, values: Array) -> Array | None:
+        return values[self._carried.storage] if self._carried.conserves else None
+
+    def _step(self, old: State, new: State) -> tuple[Array, Array]:
+        """By account, what a step leaves unaccounted for, and what has moved up to its end."""
+        if self._last is None or self._last[0] is not new.values[0]:
+            ledger, change = self._ledger, new.values[0] - old.values[0]
+            totals = change[self._carried.totals] + ledger.contents(change, self._stored(change))
+            both = ledger.system.comm.allreduce(
+                np.append(totals, ledger.gross(change, self._stored(change)))
+            )
+            parts = [both[account.slots] for account in ledger.accounts]
+            left = np.array([part[0] - part[1:].sum() for part in parts])
+            moved = np.maximum(both[ledger.size :], [abs(part).max() for part in parts])
+            self._last = new.values[0], left, moved + (old.moved or 0)
+        return self._last[1:]
+
+    def after_step(self, old: State, new: State) -> State:
+        return replace(new, moved=self._step(old, new)[1].tolist())
+
+    def leaking(self, old: State, new: State) -> str | None:
+        """A field whose balance the step does not close."""
+        if not self.is_exact:
+            return None
+        left, moved = self._step(old, new)
+        tolerance = self._dynamics.solver().tolerance
+        beyond = abs(left) > max(_LEAK, 1e4 * tolerance) * moved
+        if beyond.any():
+            beyond &= abs(left) > 100 * tolerance * self._scales(new, new.time - old.time)
+        return self._ledger.accounts[beyond.argmax()].name if beyond.any() else None
+
+    def _scales(self, state: State, duration: float) -> Array:
+        ledger, values = self._ledger, state.values[0]
+        held = ledger.system.comm.allreduce(ledger.gross(values, self._stored(values)))
+        return np.where(held > 0, held, duration * term_sizes(ledger, self._dynamics.solver()))
+
+    def warn(self, state: State) -> None:
+        """Of what the balance up to a state shows."""
+        if self.is_exact:
+            self.budget(state).warn("tighten solver.tolerance")
+        elif self._ledger.system.bounds:
+            self.budget(state).warn(
+                "the bounds have held the field, so refine the mesh or the step"
+            )
+        else:
+            cure = "shorten the step, or use an implicit time.method, which conserves at any step"
+            self.budget(state).warn(cure, INEXACT)
+
+    def budget(self, state: State) -> Budget:
+        """The balance up to a state."""
+        values, time = state.values[0], self._dynamics.inside(state.time)
+        totals = values[self._carried.totals] + self._carried.contents(time, values)
+        assert state.since is not None
+        scales = self._scales(state, state.time - state.since)
+        moved = np.array(state.moved or 0 * scales)
+        return Budget(
+            self._ledger, totals, moved, scales, self._dynamics.solver().tolerance, state.since
+        )

@@ -1,0 +1,30 @@
+"""What a system's data do in a run, as far as its steps must know."""
+
+from parfem.nonlinear.system import System
+from parfem.parallel.agreement import notice, on_root, warn
+from parfem.resolution.data import Namer
+from parfem.resolution.in_time import Forcing, Rule
+from parfem.resolution.signals import find_signals
+from parfem.stepping.schedule import Schedule
+
+_FOR_FIXED_STEPS = 1e-4
+
+
+def survey(
+    system: System, schedule: Schedule, tolerance: float | None, namer: Namer | None
+) -> Forcing:
+    """With no tolerance, for fixed steps. Collective."""
+    signals = find_signals(system.form, system.constraints.bcs, system.unknowns[0], namer)
+    inner = [time for time in schedule.breaks if schedule.start < time < schedule.end]
+    known = [schedule.start, *inner, schedule.end]
+    forcing = Forcing(signals, known, schedule.slack, tolerance or _FOR_FIXED_STEPS)
+    forcing.agree(system.comm)
+    for name in forcing.unfinished:
+        notice(system.comm, f"{name} switches too often to find each time; steps may miss some")
+    return forcing
+
+
+def warn_of_fixed_steps(system: System, forcing: Forcing, step: float, rule: Rule) -> None:
+    """Collective."""
+    for message in on_root(system.comm, lambda: list(dict.fromkeys(forcing.missed_by(step, rule)))):
+        warn(system.comm, message)
