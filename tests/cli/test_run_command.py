@@ -131,13 +131,6 @@ def test_a_job_says_once_that_its_case_is_missing(tmp_path, launch):
     assert not os.listdir(tmp_path)
 
 
-def test_no_arguments_run_the_example_beside_earlier_results(tmp_path, launch):
-    (tmp_path / "reaction.out").mkdir()
-    done = launch(2, "-m", "parfem", cwd=tmp_path, timeout=150)
-    assert done.returncode == 0 and done.stdout.count("parfem new") == 1
-    assert summary_of(tmp_path / "reaction-2.out")["time"] == 5
-
-
 def test_a_run_outlives_a_closed_pipe(tmp_path, start_command):
     write_case(tmp_path)
     line = f"set -o pipefail; {shlex.quote(sys.executable)} -m parfem case.toml | true"

@@ -1,6 +1,8 @@
-"""The stirred reaction, from the case file and from Python."""
+"""The stirred reaction, from the command line, the case file and Python."""
 
+import contextlib
 import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,12 @@ import pytest
 from ufl import dx
 
 import parfem
+from launching import Job, mpi_launcher
 from parfem.kernels import cache
+from runs import summary_of
 from viewing import view
+
+pytestmark = pytest.mark.optimized
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BACKWARD_EULER = {"time.method": "backward-euler", "time.step": 0.01, "solver.quadrature": 4}
@@ -17,9 +23,12 @@ BACKWARD_EULER = {"time.method": "backward-euler", "time.step": 0.01, "solver.qu
 TOTAL_A, TOTAL_B, PROBE_A = 0.2826809527, 0.2535032205, 0.1078432086
 
 
+def monitors_of(folder):
+    return np.genfromtxt(folder / "monitors.csv", delimiter=",", names=True)
+
+
 def run(folder, overrides):
-    summary = parfem.run(EXAMPLES / "reaction.toml", overrides, output=folder)
-    return summary, np.genfromtxt(folder / "monitors.csv", delimiter=",", names=True)
+    return parfem.run(EXAMPLES / "reaction.toml", overrides, output=folder), monitors_of(folder)
 
 
 def feed_in_unit_disc():
@@ -32,12 +41,22 @@ def feed_in_unit_disc():
 
 @pytest.fixture(scope="module")
 def as_shipped(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("reaction") / "out"
-    return folder, *run(folder, {})
+    """The output folder and the process of `parfem` with no arguments, on 2 ranks."""
+    here = tmp_path_factory.mktemp("reaction")
+    (here / "reaction.out").mkdir()
+    command = (mpi_launcher(), "-n", 2, sys.executable, "-m", "parfem")
+    with contextlib.closing(Job(command, cwd=here)) as job:
+        return here / "reaction-2.out", job.wait(150)
+
+
+def test_no_arguments_run_the_example_beside_earlier_results(as_shipped):
+    folder, done = as_shipped
+    assert done.returncode == 0 and done.stdout.count("parfem new") == 1
+    assert summary_of(folder)["time"] == 5
 
 
 def test_the_example_agrees_with_dolfinx_to_the_error_of_its_steps(as_shipped):
-    _, summary, _ = as_shipped
+    summary = summary_of(as_shipped[0])
     assert summary["monitors"] == pytest.approx({"total_A": TOTAL_A, "total_B": TOTAL_B}, rel=1e-3)
 
 
@@ -54,8 +73,8 @@ def test_the_reaction_conserves_twice_A_less_B(shared_path):
 
 
 def test_vtk_reads_every_frame_with_its_time_and_values(as_shipped):
-    folder, _, rows = as_shipped
-    frames = view(folder / "solution.xdmf")
+    folder, _ = as_shipped
+    frames, rows = view(folder / "solution.xdmf"), monitors_of(folder)
     assert [frame.time for frame in frames] == pytest.approx(np.linspace(0, 5, 101), abs=1e-12)
     areas = frames[0].sizes("Area")
     for frame in frames:

@@ -159,7 +159,16 @@ System.residual = failing
 """
 
 
-@pytest.mark.parametrize("call", ["sys.exit(main(['case.toml']))", "parfem.run('case.toml')"])
+# test_failures.py times the command line at its full patience.
+IMPATIENT_COMMAND = """
+sys.modules["parfem.parallel.failure"]._PATIENCE_SECONDS = 0
+sys.exit(main(["case.toml"]))
+"""
+
+
+@pytest.mark.parametrize(
+    "call", [IMPATIENT_COMMAND, "parfem.run('case.toml')"], ids=["command", "library"]
+)
 def test_an_exception_on_one_rank_ends_all(tmp_path, launch, call):
     write_case(tmp_path)
     done = launch(3, "-c", FAILING + call, cwd=tmp_path)

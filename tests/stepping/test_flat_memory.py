@@ -7,6 +7,7 @@ import pytest
 from ufl import TestFunction, dot, dx, grad
 
 import parfem
+from sweeps import long_in_parallel
 
 
 def resident_megabytes():
@@ -24,10 +25,12 @@ def small_pages():
 
 
 @pytest.mark.parallel
-def test_memory_is_flat_over_many_steps(small_pages):
+@pytest.mark.parametrize("steps", [1000, long_in_parallel(5000)])
+def test_memory_is_flat_over_many_steps(small_pages, steps):
     space = parfem.FunctionSpace(parfem.grid_mesh([8, 8]))
     u, v = parfem.interpolate(1, space), TestFunction(space)
     form = ((parfem.Dt(u) + u**2) * v + dot(grad(u), grad(v))) * dx
-    run = parfem.evolve(form, u, end=5, steps=5000, every=1, method="backward-euler")
+    end = steps / 1000
+    run = parfem.evolve(form, u, end=end, steps=steps, every=end / 5, method="backward-euler")
     used = [resident_megabytes() for _ in run]
     assert used[-1] - used[1] < 1
