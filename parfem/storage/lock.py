@@ -72,8 +72,9 @@ class FolderLock:
         self._own = own
         with suppress(OSError):  # a flock holds on a full disk too, which --overwrite may clear
             write_at(self._descriptor, json.dumps(own).encode().ljust(512), 0)
+            if beating:
+                os.fsync(self._descriptor)
         if beating:
-            os.fsync(self._descriptor)
             time.sleep(_SETTLING_SECONDS)  # of runs that start together, the last to write wins
             if self._holder() not in (own, {}) or not self._path.exists():
                 raise self._refusal()

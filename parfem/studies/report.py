@@ -7,6 +7,7 @@ from pathlib import Path
 
 from parfem.parallel.errors import InputError
 from parfem.studies.refinement import CLEARLY_SHORT, Series
+from parfem.startup.stack import load_matplotlib
 from parfem.studies.verify import Verification
 
 _SETTLED = 0.5  # the most by which successive orders may differ
@@ -65,6 +66,7 @@ def _remarks(direction: str, series: Series) -> Iterator[str]:
 
 def draw(result: Verification, path: Path) -> None:
     """Relative errors against the refinement, with the expected slopes dashed."""
+    load_matplotlib()
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(5.5 * len(result.studies), 4.5), layout="constrained")
