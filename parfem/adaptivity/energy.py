@@ -10,8 +10,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.adaptivity.residual_parts import ResidualParts
+from parfem.fem.forms.lowering import components_of, refresh_ghosts
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of, refresh_ghosts
 from parfem.fem.nodal import CellValues, in_chunks
 from parfem.fem.space import FunctionSpace
 from parfem.mesh.mesh import Mesh

@@ -14,9 +14,9 @@ from parfem.adaptivity.energy import Energy
 from parfem.adaptivity.residual_parts import ResidualParts, seen_from, where
 from parfem.fem.assemble import CompiledIntegral, VectorAssembler
 from parfem.fem.boundary import DirichletBC
-from parfem.fem.constant import Constant
+from parfem.fem.forms.constant import Constant
+from parfem.fem.forms.lowering import components_of, refresh_ghosts
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of, refresh_ghosts
 from parfem.fem.space import FunctionSpace
 from parfem.kernels.kernel import Entities
 from parfem.mesh.parts import KINDS

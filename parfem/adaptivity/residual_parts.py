@@ -11,8 +11,8 @@ from ufl.algorithms.analysis import extract_coefficients
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
+from parfem.fem.forms.lowering import components_of, lower, with_shape
 from parfem.fem.function import Function, region_indicator
-from parfem.fem.lowering import components_of, lower, with_shape
 from parfem.mesh.mesh import Key
 from parfem.parallel.errors import InputError
 

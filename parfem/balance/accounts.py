@@ -9,10 +9,10 @@ import ufl
 from numpy.typing import NDArray
 
 from parfem.balance.drift import carries, drift_flux
-from parfem.fem.lowering import with_shape
+from parfem.fem.forms.lowering import with_shape
 from parfem.mesh.mesh import Key, Mesh
 from parfem.mesh.parts import KINDS
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import anywhere
 from parfem.resolution.formula import Formula
 

@@ -10,10 +10,10 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.corealg.traversal import unique_pre_traversal
 
 from parfem.fem.assemble import Functional
-from parfem.fem.constant import Constant, is_uniform
+from parfem.fem.forms.constant import Constant, is_uniform
+from parfem.fem.forms.lowering import components_of, with_shape
+from parfem.fem.forms.rate import by_chain_rule, depends_on_time
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of, with_shape
-from parfem.fem.rate import by_chain_rule, depends_on_time
 from parfem.resolution.formula import Formula
 
 Expr = Any  # UFL attaches its operators at run time, unseen by type checkers

@@ -18,8 +18,8 @@ from parfem.balance.accounts import (
 from parfem.fem.assemble import CompiledIntegral, compile_integrals
 from parfem.fem.entities import exterior_facets
 from parfem.linear.operator import Array, Operator, image
-from parfem.nonlinear.system import System
-from parfem.nonlinear.terms import REST
+from parfem.nonlinear.residual.system import System
+from parfem.nonlinear.residual.terms import REST
 from parfem.parallel.agreement import anywhere
 
 _CANCELLED = 1e-13  # of a column's entries: a sum this small is the round-off of a flux

@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_arguments
 
 from parfem.fem.entities import integration_entities
-from parfem.fem.lowering import NodalCoefficient, kernel_inputs, refresh_ghosts
-from parfem.fem.quadrature import settled_integrals
+from parfem.fem.forms.lowering import NodalCoefficient, kernel_inputs, refresh_ghosts
+from parfem.fem.forms.quadrature import settled_integrals
 from parfem.fem.space import FunctionSpace
 from parfem.fem.sparsity import Coupling, Matrix, Pattern, union
 from parfem.kernels.kernel import Entities, Kernel, integral_kernel

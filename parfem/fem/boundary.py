@@ -8,11 +8,11 @@ import ufl
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_coefficients
 
+from parfem.fem.forms.lowering import as_expression
+from parfem.fem.forms.rate import depends_on_time, explicit_rate
 from parfem.fem.function import Function
-from parfem.fem.lowering import as_expression
 from parfem.fem.nodal import NodalValues
 from parfem.fem.nodes import Nodes
-from parfem.fem.rate import depends_on_time, explicit_rate
 from parfem.fem.space import FunctionSpace
 from parfem.mesh.mesh import Key
 from parfem.mesh.parts import Kind

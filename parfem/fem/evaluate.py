@@ -8,8 +8,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from ufl.algorithms.analysis import extract_coefficients
 
+from parfem.fem.forms.lowering import as_expression, refresh_ghosts
 from parfem.fem.locate import locate
-from parfem.fem.lowering import as_expression, refresh_ghosts
 from parfem.fem.nodal import CellValues, in_chunks
 from parfem.fem.nodes import Nodes
 from parfem.kernels.kernel import Entities

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from parfem.fem.evaluate import Probe
-from parfem.fem.lowering import NodalCoefficient, as_expression, refresh_ghosts
+from parfem.fem.forms.lowering import NodalCoefficient, as_expression, refresh_ghosts
 from parfem.fem.nodal import NodalValues
 from parfem.fem.space import FunctionSpace
 from parfem.mesh.mesh import Key, Mesh

@@ -9,8 +9,8 @@ import ufl
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
-from parfem.fem.constant import UniformValue, is_uniform
-from parfem.fem.lowering import as_expression, components_of, kernel_inputs, lower
+from parfem.fem.forms.constant import UniformValue, is_uniform
+from parfem.fem.forms.lowering import as_expression, components_of, kernel_inputs, lower
 from parfem.fem.nodes import Nodes
 from parfem.fem.space import FunctionSpace
 from parfem.kernels.kernel import Entities, expression_kernel

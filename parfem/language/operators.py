@@ -17,8 +17,8 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Abs, ScalarValue, SpatialCoordinate, Zero
 from ufl.domain import extract_domains
 
-from parfem.fem.constant import Constant
-from parfem.fem.rounding import ceil, floor, mod
+from parfem.fem.forms.constant import Constant
+from parfem.fem.forms.rounding import ceil, floor, mod
 from parfem.language.arithmetic import NUMERIC_FUNCTIONS
 from parfem.mesh.mesh import Mesh
 

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from parfem.fem.constant import Time, TimeTable
+from parfem.fem.forms.constant import Time, TimeTable
 from parfem.fem.function import Function, region_indicator
 from parfem.fem.space import FunctionSpace
 from parfem.language.arithmetic import Arithmetic

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients
 
-from parfem.fem.rate import Dt
+from parfem.fem.forms.rate import Dt
 from parfem.language.arithmetic import COMPARISONS, NUMERIC_FUNCTIONS, whole_index
 from parfem.language.names import (
     COORDINATES,

@@ -10,9 +10,9 @@ from parfem.fem.function import Function
 from parfem.library.balance import Balance, fill
 from parfem.linear.options import Options
 from parfem.nonlinear.bounds import Limits
-from parfem.nonlinear.scrutiny import Scrutiny
+from parfem.nonlinear.residual.scrutiny import Scrutiny
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.steady import Conditions
-from parfem.nonlinear.system import System
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
 from parfem.stepping.integrator import DEFAULT_TOLERANCE, Integrator, Settings

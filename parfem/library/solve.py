@@ -13,7 +13,7 @@ from parfem.fem.function import Function
 from parfem.library.balance import Balance, fill
 from parfem.linear.options import Options
 from parfem.nonlinear.bounds import Limits
-from parfem.nonlinear.scrutiny import Scrutiny
+from parfem.nonlinear.residual.scrutiny import Scrutiny
 from parfem.nonlinear.steady import DEFAULT_TOLERANCE, Conditions, SteadyProblem
 from parfem.parallel.errors import InputError
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
+from parfem.fem.forms.lowering import components_of, with_shape
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of, with_shape
 from parfem.linear.field_norms import Fields
 from parfem.linear.operator import Array
 from parfem.parallel.agreement import anywhere

@@ -9,8 +9,8 @@ from parfem.linear.nullspace import NullSpace, find_null_space
 from parfem.linear.operator import Array, Operator, image
 from parfem.linear.selection import stiffness_of
 from parfem.nonlinear.jacobian import Jacobian
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import System
 from parfem.parallel.agreement import anywhere, warn
 from parfem.parallel.errors import InputError
 

@@ -7,12 +7,12 @@ import ufl
 from numpy.typing import NDArray
 
 from parfem.fem.assemble import MatrixAssembler
-from parfem.fem.constant import Constant
-from parfem.fem.lowering import components_of, with_shape
+from parfem.fem.forms.constant import Constant
+from parfem.fem.forms.lowering import components_of, with_shape
 from parfem.fem.sparsity import Matrix, union
 from parfem.linear.operator import Operator, StoredOperator
-from parfem.nonlinear.slopes import linearized
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.slopes import linearized
+from parfem.nonlinear.residual.system import System
 
 _GRAIN = 1e-14
 

@@ -13,13 +13,13 @@ from parfem.nonlinear.equations import StageEquations
 from parfem.nonlinear.full_steps import FullSteps
 from parfem.nonlinear.outcome import NoConvergence, Outcome, Result
 from parfem.nonlinear.poles import Poles
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
 from parfem.nonlinear.strategies.continuation import Continuation
 from parfem.nonlinear.strategies.damping import DampedSteps, Descent
 from parfem.nonlinear.strategies.guard import Guard, Strategy
 from parfem.nonlinear.strategies.pseudo_time import PseudoTime
 from parfem.nonlinear.strategies.starts import carried_in, nudged
-from parfem.nonlinear.system import System
 from parfem.nonlinear.tangent import Tangent
 from parfem.parallel.agreement import anywhere, notice, warn
 

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from parfem.fem.assemble import Functional
 from parfem.fem.function import Function
 from parfem.linear.operator import Array
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.resolution.formula import Formula, Variable
 from parfem.resolution.intervals import ANYTHING, Interval
 

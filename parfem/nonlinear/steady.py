@@ -8,16 +8,16 @@ import numpy as np
 import ufl
 
 from parfem.fem.boundary import DirichletBC
+from parfem.fem.forms.lowering import as_expression
+from parfem.fem.forms.quadrature import with_quadrature
 from parfem.fem.function import Function
-from parfem.fem.lowering import as_expression
-from parfem.fem.quadrature import with_quadrature
 from parfem.fem.space import FunctionSpace
 from parfem.linear.options import Options
 from parfem.nonlinear.bounds import Limits
 from parfem.nonlinear.newton import Newton
 from parfem.nonlinear.outcome import NoConvergence
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import System
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError, SolverError
 from parfem.parallel.failure import failure_of

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ufl import classes
 
-from parfem.fem.constant import Constant, Time, TimeFunction
+from parfem.fem.forms.constant import Constant, Time, TimeFunction
 from parfem.kernels.floor import Floor
 from parfem.resolution import intervals
 from parfem.resolution.intervals import Interval

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from parfem.fem.constant import Constant, Time, TimeFunction, TimeTable
+from parfem.fem.forms.constant import Constant, Time, TimeFunction, TimeTable
+from parfem.fem.forms.quadrature import is_polynomial
 from parfem.fem.function import Function
-from parfem.fem.quadrature import is_polynomial
 from parfem.mesh.mesh import Mesh
 from parfem.resolution.data import Namer, Place, largest_parts, named
 from parfem.resolution.formula import Formula, Variable

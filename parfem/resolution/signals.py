@@ -13,7 +13,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 
 from parfem.fem.boundary import DirichletBC
-from parfem.fem.constant import Constant, Time, TimeFunction, TimeTable
+from parfem.fem.forms.constant import Constant, Time, TimeFunction, TimeTable
 from parfem.fem.function import Function
 from parfem.resolution.data import Namer, Place, largest_parts, named, terms_of
 from parfem.resolution.formula import Formula, Variable

@@ -9,9 +9,9 @@ from parfem.balance.ledger import Ledger
 from parfem.case.load import Case
 from parfem.case.model.build import Model
 from parfem.case.schema import TimeSection
-from parfem.nonlinear.scrutiny import Scrutiny
+from parfem.nonlinear.residual.scrutiny import Scrutiny
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.steady import SteadyProblem, project
-from parfem.nonlinear.system import System
 from parfem.parallel.errors import InputError
 from parfem.parallel.stopping import NEVER, Interrupter
 from parfem.stepping.integrator import Integrator, Settings

@@ -6,8 +6,8 @@ import numpy as np
 
 from parfem.balance.ledger import Ledger
 from parfem.linear.operator import Array
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage, Storing
-from parfem.nonlinear.system import System
 
 # The last time of a step, the values that it began with, and a stage's share of it.
 StepEnd = tuple[float, Array, float]

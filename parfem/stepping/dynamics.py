@@ -12,8 +12,8 @@ from parfem.linear.options import Options
 from parfem.linear.solver import LinearSolver
 from parfem.nonlinear.newton import Effort, Newton
 from parfem.nonlinear.outcome import NoConvergence
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import System
 from parfem.stepping.carried import Carried, StepEnd
 from parfem.stepping.guess import Extrapolation
 from parfem.stepping.state import State

@@ -1,6 +1,6 @@
 """What a system's data do in a run, as far as its steps must know."""
 
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import notice, on_root, warn
 from parfem.resolution.data import Namer
 from parfem.resolution.in_time import Forcing, Rule

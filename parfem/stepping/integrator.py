@@ -11,8 +11,8 @@ from parfem.balance.ledger import Ledger
 from parfem.linear.options import Options, given, in_force
 from parfem.linear.petsc_errors import petsc_calls
 from parfem.nonlinear.outcome import NoConvergence
-from parfem.nonlinear.scrutiny import Scrutiny
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.scrutiny import Scrutiny
+from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError, SolverError
 from parfem.parallel.failure import failure_of

@@ -13,8 +13,8 @@ from parfem.fem.function import Function
 from parfem.linear.operator import Array, Operator, image
 from parfem.nonlinear.jacobian import Jacobian
 from parfem.nonlinear.newton import Newton
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import System
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.tableaus import Tableau
 from parfem.stepping.state import State

@@ -11,7 +11,7 @@ from parfem.case.model.build import Model, build_model
 from parfem.case.model.weak_text import weak_form_lines
 from parfem.case.size import estimate_size
 from parfem.nonlinear.newton import Newton
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.parallel.errors import SolverError
 from parfem.runner import solvers
 from parfem.runner.record import check_outputs

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from parfem.parallel.errors import InputError
-from parfem.studies.refinement import CLEARLY_SHORT, Series
 from parfem.startup.stack import load_matplotlib
+from parfem.studies.refinement import CLEARLY_SHORT, Series
 from parfem.studies.verify import Verification
 
 _SETTLED = 0.5  # the most by which successive orders may differ

@@ -49,7 +49,7 @@ def order_in_time(method: str, moving: bool) -> str:
 
 
 def cost_of(method: str, steps: int, degree: int) -> list:
-    from parfem.nonlinear.system import System
+    from parfem.nonlinear.residual.system import System
     from parfem.stepping.methods.space_time import SpaceTime
     from parfem.stepping.schedule import Schedule
 

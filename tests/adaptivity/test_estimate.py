@@ -9,9 +9,9 @@ from corners import solved
 from parfem.adaptivity.estimate import estimate
 from parfem.fem.assemble import assemble
 from parfem.fem.boundary import DirichletBC
-from parfem.fem.constant import Constant
+from parfem.fem.forms.constant import Constant
+from parfem.fem.forms.rate import Dt
 from parfem.fem.function import Function, interpolate
-from parfem.fem.rate import Dt
 from parfem.fem.space import FunctionSpace, MixedSpace
 from parfem.mesh.generating.grid import grid_mesh
 from parfem.parallel.errors import InputError

@@ -13,8 +13,8 @@ from ufl import TestFunction, TrialFunction, avg, dot, dS, ds, dx, grad, inner, 
 import parfem
 from parfem import Constant, Function, FunctionSpace
 from parfem.fem.entities import integration_entities
-from parfem.fem.lowering import kernel_inputs
-from parfem.fem.quadrature import settled_integrals
+from parfem.fem.forms.lowering import kernel_inputs
+from parfem.fem.forms.quadrature import settled_integrals
 from parfem.kernels.compiler import processor
 from parfem.kernels.kernel import integral_kernel
 from shuffled import shuffled

@@ -12,8 +12,8 @@ from parfem.case.geometry import build_mesh
 from parfem.case.model.equation import read_equation
 from parfem.case.model.scope import CaseScope
 from parfem.case.model.unknowns import Unknowns
-from parfem.fem.constant import Time
-from parfem.fem.rate import Dt
+from parfem.fem.forms.constant import Time
+from parfem.fem.forms.rate import Dt
 from parfem.language.translate import Translator
 from parfem.parallel.errors import InputError
 

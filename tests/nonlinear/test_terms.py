@@ -22,8 +22,8 @@ from ufl.algorithms import expand_derivatives
 import parfem
 from parfem import Dt, Function, FunctionSpace, MixedSpace, Time, assemble
 from parfem.nonlinear.jacobian import Jacobian
-from parfem.nonlinear.system import System
-from parfem.nonlinear.terms import LOAD, MOVING_LOAD, REST, sort_terms
+from parfem.nonlinear.residual.system import System
+from parfem.nonlinear.residual.terms import LOAD, MOVING_LOAD, REST, sort_terms
 
 
 def test_terms_are_sorted_by_what_they_cost():

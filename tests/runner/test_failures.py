@@ -19,7 +19,7 @@ PHASES = {
     "mesh": ("parfem.mesh.mesh:add_ghosts", 1, "memory"),
     "kernels": ("parfem.fem.assemble:integral_kernel", 2, "other"),
     "jacobian": ("parfem.nonlinear.jacobian:Jacobian.update", 1, "memory"),
-    "residual": ("parfem.nonlinear.system:System.residual", 1, "solver"),
+    "residual": ("parfem.nonlinear.residual.system:System.residual", 1, "solver"),
     "callback": ("parfem.nonlinear.convergence:Progress.judge", 2, "memory"),
     "petsc": ("parfem.linear.solver:LinearSolver.aim", 1, "petsc"),
     "pivot": ("parfem.linear.solver:LinearSolver.aim", 2, "pivot"),
@@ -28,7 +28,7 @@ PHASES = {
     "checkpoint": ("parfem.storage.checkpoint:write_hdf5", 1, "memory"),
 }
 OWN_PHASES = {
-    ("transient", "step"): ("parfem.nonlinear.system:System.residual", 9, "solver"),
+    ("transient", "step"): ("parfem.nonlinear.residual.system:System.residual", 9, "solver"),
     ("adaptive", "estimate"): ("parfem.adaptivity.loop:estimate", 2, "memory"),
     ("adaptive", "refine"): ("parfem.adaptivity.loop:refine_within", 1, "other"),
     ("space-time", "shell"): ("parfem.nonlinear.tangent:Tangent.solve", 3, "memory"),

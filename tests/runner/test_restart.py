@@ -10,7 +10,7 @@ import pytest
 from mpi4py import MPI
 
 import parfem
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import agreed
 from parfem.runner.limits import Limits
 from parfem.storage.folder import OutputFolder

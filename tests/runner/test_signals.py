@@ -147,7 +147,7 @@ import parfem
 parfem.run
 from mpi4py import MPI
 from parfem.cli.main import main
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 
 residual = System.residual
 def failing(system, *rate):

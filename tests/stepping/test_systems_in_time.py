@@ -25,7 +25,7 @@ from ufl import (
 import parfem
 from parfem import DirichletBC, Dt, Function, FunctionSpace, MixedSpace, Time, assemble, evolve
 from parfem.linear import selection
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.stepping.methods.space_time import SpaceTime
 from parfem.stepping.schedule import Schedule
 from sweeps import long_in_parallel

@@ -20,7 +20,7 @@ from ufl import (
 
 import parfem
 from parfem import Constant, DirichletBC, Dt, Function, FunctionSpace, Time, assemble, evolve
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.stepping.methods.tableaus import TABLEAUS
 from sweeps import long_in_parallel
 

@@ -18,7 +18,7 @@ from parfem.case.model.unknowns import Unknowns
 from parfem.case.model.weak import read_weak_form
 from parfem.fem.assemble import Functional
 from parfem.fem.evaluate import Extremes
-from parfem.fem.quadrature import with_quadrature
+from parfem.fem.forms.quadrature import with_quadrature
 from parfem.language.operators import Expr
 from parfem.language.syntax import Node, Source
 from parfem.language.translate import Translator

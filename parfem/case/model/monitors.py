@@ -16,9 +16,9 @@ from parfem.case.model.scope import CaseScope
 from parfem.case.model.unknowns import Unknowns
 from parfem.case.model.weak import checked_measure, facets_in, on_facets
 from parfem.fem.assemble import Functional
-from parfem.fem.constant import Constant
 from parfem.fem.evaluate import Extremes, Probe
-from parfem.fem.lowering import components_of
+from parfem.fem.forms.constant import Constant
+from parfem.fem.forms.lowering import components_of
 from parfem.language.arithmetic import Arithmetic
 from parfem.language.names import MAX_EXPANDED_DEPTH, REDUCTIONS
 from parfem.language.operators import Expr, Shape, Value

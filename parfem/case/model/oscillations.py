@@ -17,10 +17,10 @@ from ufl.algorithms.analysis import extract_coefficients
 
 from parfem.case.model.advection import PURE_ADVECTION, Transport
 from parfem.case.schema import TimeSection
+from parfem.fem.forms.rate import depends_on_time
 from parfem.fem.function import Function
 from parfem.fem.locate import pull_back
 from parfem.fem.nodal import CellValues, in_chunks
-from parfem.fem.rate import depends_on_time
 from parfem.mesh.measuring.peaks import corners_of, largest_at, peak, place_text
 from parfem.mesh.reference import corner_points
 from parfem.parallel.agreement import anywhere, warn

@@ -3,8 +3,8 @@
 import ufl
 
 from parfem.case.model.scope import CaseScope
+from parfem.fem.forms.lowering import components_of
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of
 from parfem.fem.space import FunctionSpace, MixedSpace
 from parfem.language.operators import Expr, Value, settled
 from parfem.language.syntax import Node

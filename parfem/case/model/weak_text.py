@@ -9,8 +9,8 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from parfem.case.model.build import Model
-from parfem.fem.constant import Constant, Time, TimeFunction
-from parfem.fem.rate import is_storage
+from parfem.fem.forms.constant import Constant, Time, TimeFunction
+from parfem.fem.forms.rate import is_storage
 
 Expr = ufl.core.expr.Expr
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)

@@ -6,15 +6,15 @@ import numpy as np
 import ufl
 
 from parfem.fem.boundary import DirichletBC
-from parfem.fem.constant import Constant
+from parfem.fem.forms.constant import Constant
+from parfem.fem.forms.lowering import components_of
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of
 from parfem.linear.operator import Array
 from parfem.nonlinear.equations import StageEquations
 from parfem.nonlinear.outcome import Outcome
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
 from parfem.nonlinear.strategies.guard import Guard
-from parfem.nonlinear.system import System
 from parfem.nonlinear.tangent import Tangent
 from parfem.parallel.agreement import anywhere
 

@@ -15,8 +15,8 @@ from parfem.linear.petsc_errors import breaks_down, petsc_calls
 from parfem.nonlinear.jacobian import Jacobian
 from parfem.nonlinear.newton import Newton
 from parfem.nonlinear.outcome import NoConvergence, Outcome
+from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
-from parfem.nonlinear.system import System
 from parfem.parallel.errors import InputError, SolverError
 from parfem.stepping.carried import Carried
 from parfem.stepping.dynamics import Dynamics

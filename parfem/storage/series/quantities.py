@@ -9,8 +9,8 @@ import ufl
 from numpy.typing import NDArray
 from ufl import classes
 
+from parfem.fem.forms.lowering import NodalCoefficient, as_expression, lower, mesh_of
 from parfem.fem.function import Function
-from parfem.fem.lowering import NodalCoefficient, as_expression, lower, mesh_of
 from parfem.fem.nodal import CellValues, in_chunks
 from parfem.fem.space import Component
 from parfem.mesh.mesh import Mesh

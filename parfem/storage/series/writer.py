@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from parfem.fem.lowering import refresh_ghosts
+from parfem.fem.forms.lowering import refresh_ghosts
 from parfem.parallel.agreement import agreed, notice, on_root
 from parfem.parallel.errors import InputError
 from parfem.storage.blocks import sync_files

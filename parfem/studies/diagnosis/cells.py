@@ -8,7 +8,7 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parfem.fem.lowering import refresh_ghosts
+from parfem.fem.forms.lowering import refresh_ghosts
 from parfem.fem.nodal import CellValues, in_chunks
 from parfem.fem.nodes import Nodes, lagrange_nodes
 from parfem.mesh.measuring.peaks import corners_of, peak, place_text

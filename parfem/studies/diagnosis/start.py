@@ -11,8 +11,8 @@ import ufl
 from numpy.typing import NDArray
 
 from parfem.case.model.build import Model
+from parfem.fem.forms.lowering import components_of
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of
 from parfem.mesh.measuring.peaks import corners_of, largest_at
 from parfem.studies.diagnosis.cells import Samples, cell_means, largest, place_of_peak, vertices
 from parfem.studies.diagnosis.switches import breaking_points, clock_of

@@ -14,8 +14,8 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from parfem.case.model.build import Model
-from parfem.fem.constant import Time, is_uniform
-from parfem.fem.rate import depends_on_time
+from parfem.fem.forms.constant import Time, is_uniform
+from parfem.fem.forms.rate import depends_on_time
 from parfem.mesh.mesh import Mesh
 from parfem.parallel.agreement import anywhere
 from parfem.studies.diagnosis.cells import Marks, Samples

@@ -10,7 +10,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.domain import extract_domains
 
-from parfem.fem.constant import Constant
+from parfem.fem.forms.constant import Constant
 from parfem.fem.space import FunctionSpace
 from parfem.mesh.mesh import Mesh
 from parfem.parallel.errors import InputError

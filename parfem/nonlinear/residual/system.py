@@ -12,18 +12,18 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
 from parfem.fem.assemble import MatrixAssembler, VectorAssembler
 from parfem.fem.boundary import Constraints
-from parfem.fem.constant import Time
+from parfem.fem.forms.constant import Time
+from parfem.fem.forms.lowering import components_of, lower, refresh_ghosts, with_shape
+from parfem.fem.forms.quadrature import settled_integrals
+from parfem.fem.forms.rate import by_chain_rule, under_the_rate
 from parfem.fem.function import Function
-from parfem.fem.lowering import components_of, lower, refresh_ghosts, with_shape
-from parfem.fem.quadrature import settled_integrals
-from parfem.fem.rate import by_chain_rule, under_the_rate
 from parfem.linear.field_norms import Fields
 from parfem.linear.operator import Array, Operator, StoredOperator
 from parfem.nonlinear.bounds import Bounds, Limits
-from parfem.nonlinear.lumping import lumped_matrix, nodal_rule
-from parfem.nonlinear.slopes import finite_at_zero, linearized
-from parfem.nonlinear.stored import Stored, Watch
-from parfem.nonlinear.terms import LOAD, MOVING_LOAD, REST, STORAGE, Kind, sort_terms
+from parfem.nonlinear.residual.lumping import lumped_matrix, nodal_rule
+from parfem.nonlinear.residual.slopes import finite_at_zero, linearized
+from parfem.nonlinear.residual.stored import Stored, Watch
+from parfem.nonlinear.residual.terms import LOAD, MOVING_LOAD, REST, STORAGE, Kind, sort_terms
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
 from parfem.parallel.stopping import NEVER, Interrupter

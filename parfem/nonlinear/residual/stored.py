@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from parfem.fem.constant import Time, TimeFunction, UniformValue
+from parfem.fem.forms.constant import Time, TimeFunction, UniformValue
 from parfem.fem.function import Function
 from parfem.linear.operator import Array
 

@@ -9,9 +9,9 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
-from parfem.fem.constant import Time, TimeFunction
+from parfem.fem.forms.constant import Time, TimeFunction
+from parfem.fem.forms.lowering import as_expression, components_of, with_shape
 from parfem.fem.function import Function
-from parfem.fem.lowering import as_expression, components_of, with_shape
 
 Expr = ufl.core.expr.Expr
 # Dt(g) is conditional(_STORED, the chain rule, g). Its value is the chain rule's, and g comes along

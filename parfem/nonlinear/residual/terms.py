@@ -7,8 +7,8 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from parfem.fem.constant import Time, TimeFunction
-from parfem.fem.rate import by_chain_rule, is_storage
+from parfem.fem.forms.constant import Time, TimeFunction
+from parfem.fem.forms.rate import by_chain_rule, is_storage
 
 Expr = ufl.core.expr.Expr
 

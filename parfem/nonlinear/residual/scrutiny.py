@@ -14,11 +14,11 @@ from ufl.algorithms.analysis import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
 from parfem.fem.assemble import Functional
-from parfem.fem.lowering import with_shape
+from parfem.fem.forms.lowering import with_shape
+from parfem.fem.forms.quadrature import DEGREE
 from parfem.fem.nodal import CellValues, in_chunks
-from parfem.fem.quadrature import DEGREE
 from parfem.mesh.reference import corner_points
-from parfem.nonlinear.system import System
+from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import warn
 from parfem.resolution.data import Namer, Place, terms_of
 from parfem.resolution.in_space import CellRule, thin_data

@@ -8,7 +8,7 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from parfem.fem.lowering import lower
+from parfem.fem.forms.lowering import lower
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.reference import is_simplex
 from parfem.parallel.errors import InputError

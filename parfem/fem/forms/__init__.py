@@ -1,0 +1,1 @@
+"""What parfem adds to the form language, and how forms are made ready for kernels."""

@@ -1,0 +1,1 @@
+"""A residual form as a system of equations that is cheap to evaluate."""
