@@ -79,8 +79,8 @@ def _meet(numbers: _AtPoints, choice: Node) -> bool:
         values(np.where(first, outside, inside))[1],
     )
     away = _NEARBY * np.maximum(abs(inside), 1e-9)
-    shifts = random.uniform(-1, 1, (8, *away.shape)) * away
-    changes = [abs(values(inside + shift) - [yes, no]) for shift in shifts]
+    shifts = random.uniform(-1, 1, (4, *away.shape)) * away
+    changes = [abs(values(inside + shift) - [yes, no]) for shift in (*shifts, *-shifts)]
     allowed = _LARGEST_GAP * np.nan_to_num(changes).max(axis=(0, 1)) + 1e-12 * abs(yes)
     tried = turns & np.isfinite(yes - no)
     return bool(tried.any() and (abs(yes - no) <= allowed)[tried].all())

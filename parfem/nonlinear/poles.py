@@ -139,6 +139,9 @@ def _blows_up(integrand: Expr, denominator: Expr) -> bool:
             same = np.sign(value(part, middle)) == first
             inside, outside = np.where(same, middle, inside), np.where(same, outside, middle)
         # Distances are relative to the place of the zero, unless that is the origin.
+        # There round-off may flatten the denominator, as it does exp(u) - 1.
+        is_flat = (value(part, outside) == 0) & (value(part, inside * ~moving) == 0)
+        inside = np.where(is_flat, inside * ~moving, inside)
         length, place = abs(along).max(axis=0), abs(inside * moving).max(axis=0)
         along *= np.where(place > 1e-20 * length, place / length, 1)
         far, near, nearest = (value(whole, inside + s * along) for s in (1e-3, 1e-6, 1e-9))

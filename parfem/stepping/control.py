@@ -17,6 +17,7 @@ _RUNGS = 4
 # A field that decays is followed down to this share of the largest size it had.
 _DEEPEST_DECAY = 1e-6
 _NOTHING = 1e-10  # of a field's size after the first step: it began with round-off at most
+_STEEPEST = 1e3  # relative error of g over that of u; g = u - u0 may have no size of its own
 _TRUSTED_GROWTH = 2  # of a field's size in one step
 
 
@@ -105,7 +106,7 @@ class Controller:
             carried.system.fields.rms(values)[0] * verdict.weights, 1e-300
         )
         excess = float((errors / np.where(lifted > 0, lifted, np.inf)).max() / self.tolerance)
-        return replace(verdict, excess=max(verdict.excess, excess))
+        return replace(verdict, excess=min(max(verdict.excess, excess), _STEEPEST * verdict.excess))
 
     def propose(self, step: float, excess: float, planned: float) -> float:
         """The next step. The last was `step`, cut down from `planned` to land on a time."""

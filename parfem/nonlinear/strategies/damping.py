@@ -13,6 +13,7 @@ from parfem.parallel.agreement import anywhere
 
 _MOST_RELEASES = 2000  # iterations that only move the edge of what the bounds hold
 _WORST_STALL = 1e-3
+_NARROW, _MOST_JUMPS = 1e-5, 4
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,10 @@ class Descent(_Damped):
     name = "a line search"
     most_iterations = 150
 
+    def solve(self, stage: Stage, start: Array) -> Result:
+        self._jumps = 0
+        return super().solve(stage, start)
+
     def _search(self, line: _Line) -> _Trial | None:
         first = line.slope(line.residual)
         if not first < 0:
@@ -160,6 +165,10 @@ class Descent(_Damped):
                 long = share
             if short and trial is None and short.share > long / 2:
                 break
+            if short and short.share > (1 - _NARROW) * long:
+                # The residual jumps here, and may have no root at all.
+                self._jumps += 1
+                return short if self._jumps < _MOST_JUMPS else None
             # The right share may be many decades off, as where the Jacobian nearly vanishes.
             share = (short.share * long) ** 0.5 if short else min(long / 2, long**2)
         return short
