@@ -47,9 +47,28 @@ def run(arguments: argparse.Namespace) -> int:
     if not arguments.convert:
         file.announce()
     summary = summarise(file) | extra
-    if comm.rank == 0:
-        print(json.dumps(summary, indent=2) if arguments.json else "\n".join(_lines(path, summary)))
+    if comm.rank == 0 and arguments.json:
+        print(
+            json.dumps(
+                _with_capitals(summary) if path.suffix.lower() == ".inp" else summary, indent=2
+            )
+        )
+    elif comm.rank == 0:
+        print("\n".join(_lines(path, summary)))
     return 0
+
+
+def _with_capitals(summary: dict[str, Any]) -> dict[str, Any]:
+    """A deck's sets also under the names that its own solver prints, for programs to look up."""
+    return summary | {
+        key: summary[key]
+        + [
+            part | {"name": name.upper(), "same_as": name}
+            for part in summary[key]
+            if (name := part["name"]) and name != name.upper()
+        ]
+        for key in ("regions", "boundaries", "node_sets")
+    }
 
 
 def _convert(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -33,11 +33,14 @@ def find_parts(parts: Sequence[Part], key: str | int, kinds: Sequence[Kind]) -> 
         found = [part for part in parts if part.kind == kind and _answers_to(part, key)]
         if found:
             return found
+    # Abaqus and CalculiX ignore case, and print in capitals what the file may not.
+    spelled = {part.name for part in parts if part.kind in kinds and part.name.upper() == key}
+    if len(spelled) == 1:
+        return find_parts(parts, spelled.pop(), kinds)
     names = list(dict.fromkeys(part.name for part in parts if part.kind in kinds))
     message = f"the mesh has no {kinds[0]} {key!r}"
     if other := next((part for part in parts if _answers_to(part, key)), None):
         message += f", only a {other.kind} called so"
-    # Abaqus and CalculiX ignore case, and print in capitals what the file may not.
     spellings = {name.casefold(): name for name in names}
     if near := difflib.get_close_matches(str(key).casefold(), spellings, n=1):
         message += f"; did you mean {spellings[near[0]]!r}?"

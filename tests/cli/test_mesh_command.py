@@ -84,3 +84,9 @@ def test_converting_replaces_nothing_unasked(comm, shared_path, command):
             command(*words)
     assert "volume" in command(cube, "--convert", target, "--overwrite")
     assert {path.name for path in shared_path.iterdir()} == {"a.msh", "b.xdmf", "b.h5", "c.msh"}
+
+
+def test_a_decks_sets_are_listed_in_capitals_too(tmp_path, command):
+    deck = put(tmp_path / "a.inp", ABAQUS_PLATE + "\n*ELSET, ELSET=Eall\n1\n")
+    listed = {part["name"]: part for part in json.loads(command(deck, "--json"))["regions"]}
+    assert listed["EALL"] == listed["Eall"] | {"name": "EALL", "same_as": "Eall"}

@@ -230,11 +230,13 @@ def test_an_abaqus_element_may_be_listed_twice_but_only_at_one_place(tmp_path):
         read(tmp_path / "a.inp", again.format(2))
 
 
-def test_a_set_keeps_its_spelling_and_is_suggested_for_its_capitals(tmp_path):
+def test_a_set_keeps_its_spelling_and_answers_to_its_capitals(tmp_path):
     path = put(tmp_path / "a.inp", PLATE_DECK + "*ELSET, ELSET=elall\n1\n*ELSET, ELSET=ELALL\n2")
     assert sizes(read(path)[0], "regions") == approx({"elall": 1})
+    mesh = read_file(path, MPI.COMM_SELF).mesh
+    assert mesh.select(2, ["ELALL"], ["region"]).sum() == 2
     with pytest.raises(InputError, match="did you mean 'elall'"):
-        read_file(path, MPI.COMM_SELF).mesh.dx("ELALL")
+        mesh.dx("Elall")
 
 
 def test_dolfin_cells_go_by_celltype_whatever_their_records_are_called(tmp_path):
