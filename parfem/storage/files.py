@@ -9,7 +9,8 @@ from pathlib import Path
 
 from parfem.parallel.errors import ParfemError
 
-_DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{12}\.draft", re.DOTALL)
+# Open MPI makes files of its own beside one that it opens, with a further suffix.
+_DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{12}\.draft(?:[.-].*)?", re.DOTALL)
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 

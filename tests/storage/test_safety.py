@@ -19,7 +19,7 @@ from parfem.mesh.generating.grid import grid_mesh
 from parfem.parallel.agreement import on_root
 from parfem.storage import blocks, hdf5
 from parfem.storage.checkpoint import Checkpoints
-from parfem.storage.files import OutputError
+from parfem.storage.files import OutputError, draft_of, remove_drafts
 from parfem.storage.monitor_table import MonitorTable, read_table
 from parfem.storage.series import index
 from parfem.storage.series.writer import TimeSeries
@@ -229,3 +229,11 @@ def test_a_viewer_and_a_run_never_disturb_each_other(tmp_path):
         with TimeSeries(path, resume_after=0) as resumed:
             resumed.write(1, u.interpolate(5.0))
     assert [frame.point_fields["u"][0] for frame in view(path)] == [0, 5]
+
+
+def test_what_mpi_leaves_beside_a_draft_goes_with_it(tmp_path):
+    kept = tmp_path / "a.h5"
+    for path in (kept, tmp_path / f"{draft_of(kept).name}.locktest.0"):
+        path.touch()
+    remove_drafts(kept)
+    assert list(tmp_path.iterdir()) == [kept]
