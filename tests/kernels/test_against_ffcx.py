@@ -96,7 +96,9 @@ def scalar_tensors(integral, entities, tabulate, ffi):
 
 def vector_tensors(integral, entities, shape):
     mesh, kernel = integral.ufl_domain(), integral_kernel(integral)
-    assert entities.count % kernel.lanes or kernel.lanes == 2
+    assert (
+        any((end - first) % kernel.lanes for first, end, *_ in entities.groups) or kernel.lanes == 2
+    )
     inputs = (mesh.piece.nodes, mesh.piece.cell_nodes), kernel_inputs(kernel.coefficients)
     arguments = ufl.Form([integral]).arguments()
     if len(arguments) == 2:
