@@ -28,7 +28,7 @@ equation = "dt(u) - 1e-4*laplace(u) = x*cos(t/3) + y*sin(t/7)"
 initial = "1 + x*y"
 
 [time]
-end = 1e6
+end = 1e4
 step = 1
 method = "{method}"
 
