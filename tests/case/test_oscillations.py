@@ -22,7 +22,7 @@ CARRIED = LAYER | {
     "define": {"k": 1e-9},
     "fields.u.equation": "dt(u) + grad(u) = k*laplace(u)",
     "fields.u.initial": "exp(-100*(x - 0.3)^2)",
-    "boundary": [{"on": "xmin", "value": 0}],
+    "boundary": [{"on": "xmin", "value": 0}, {"on": "xmax", "flux": 0}],
     "time": {"end": 3, "steps": 150},
     "output.every": 3,
 }
@@ -70,7 +70,7 @@ def test_a_smooth_hill_is_carried_out_with_no_warning(run):
 
 
 def test_wiggles_that_have_left_by_the_end_are_told(run):
-    wall = {"define.k": 0.002, "boundary.0.on": "all"}
+    wall = {"define.k": 0.002, "boundary": [{"on": "all", "value": 0}]}
     (warning,) = run(CARRIED | wall)
     place, time = map(float, re.search(r"near x = (\S+) at t = (\S+),", warning).groups())
     assert place > 0.9
