@@ -173,7 +173,7 @@ class Ledger:
         if not self.size:
             return rates
         self._sum_operators()
-        parts = [system.loads(time), *[system.rest_part] * bool(system.rest)]
+        parts = [system.loads(time)] * system.has_loads + [system.rest_part] * bool(system.rest)
         for part in parts:
             rates[self._stored + 1] -= system.fields.local_sums(part)[self._fields]
         if len(self._rows):

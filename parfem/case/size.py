@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from parfem.case.load import Case
 from parfem.mesh.reference import DIMENSIONS, is_simplex
+from parfem.stepping.methods.schemes import is_explicit
 
 MAX_CELL_UNKNOWNS = 1500
 
@@ -24,7 +25,7 @@ _GROUP_LIMITS = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))
 
 @dataclass(frozen=True)
 class Size:
-    """Estimates for all ranks together. `bytes` leaves out the preconditioner."""
+    """Estimates for all ranks together. `bytes` and `matrix_entries` are the least."""
 
     cells: float
     unknowns: float
@@ -48,9 +49,17 @@ def estimate_size(case: Case, cell_type: str, gdim: int, cells: float) -> Size:
         entries += cells * own * count * max(nodes, 2 ** (dim + 1) - 1 if field.degree else 1)
         places += cells * count * nodes**2
         cell_unknowns += count * nodes
+    if _may_need_no_matrix(case):
+        entries = places = 0
     total = cells * dim * _BYTES_PER_CELL_AND_DIMENSION + 4 * places
     total += 8 * _VECTORS * unknowns + _BYTES_PER_ENTRY * entries
     return Size(cells, unknowns, cell_unknowns, entries, total)
+
+
+def _may_need_no_matrix(case: Case) -> bool:
+    first, *others = case.fields.values()
+    coarsens = not others and first.degree > 1 and first.family != "discontinuous"
+    return coarsens or bool(case.time and is_explicit(case.time.method))
 
 
 def refuse_oversize(case: Case, size: Size, comm: MPI.Comm) -> None:

@@ -5,7 +5,7 @@ Each rank computes its own rows whole, so no entry travels.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,12 @@ from parfem.fem.forms.quadrature import settled_integrals
 from parfem.fem.space import FunctionSpace
 from parfem.fem.sparsity import Coupling, Matrix, Pattern, union
 from parfem.kernels.kernel import Entities, Kernel, integral_kernel
+from parfem.kernels.sweeping.kernels import can_sweep, sweeping_kernel
 from parfem.mesh.mesh import Mesh
+from parfem.mesh.reference import is_simplex
 from parfem.parallel.errors import InputError
+
+_PARTS = 4
 
 
 @dataclass(frozen=True)
@@ -29,27 +33,43 @@ class CompiledIntegral:
     mesh: Mesh
     kernel: Kernel
     entities: Entities
+    is_over_cells: bool = False
 
-    def add_into(self, out: NDArray[np.float64], places: NDArray[np.int32] | None) -> None:
+    def add_into(self, out: NDArray, places: NDArray[np.int32] | None) -> None:
         geometry = self.mesh.piece.nodes, self.mesh.piece.cell_nodes
         inputs = kernel_inputs(self.kernel.coefficients)
         self.kernel.run(self.entities, geometry, inputs, places, out)
 
 
-def compile_integrals(integrals: Iterable[ufl.Integral], rank: int) -> list[CompiledIntegral]:
-    """The kernels of those integrals that do not vanish; each must have `rank` arguments."""
-    compiled = []
+def compile_integrals(
+    integrals: Iterable[ufl.Integral], rank: int, diagonal: bool = False
+) -> list[CompiledIntegral]:
+    """The kernels of those integrals that do not vanish; each must have `rank` arguments.
+
+    With `diagonal`, a bilinear form gives the vector of its diagonal.
+    """
+    kernels: list[tuple[ufl.Integral, Kernel]] = []
+    swept: dict[Any, list[ufl.Integral]] = {}
     for integral in settled_integrals(integrals):
         if len(extract_arguments(integral.integrand())) != rank:
             raise InputError(
                 "the terms of a form must all have the same test and trial functions; "
                 "write a == L, or use ufl.lhs and ufl.rhs"
             )
-        kernel = integral_kernel(integral)
-        if len(kernel.entries):
-            entities = integration_entities(integral, rank)
-            compiled.append(CompiledIntegral(integral.ufl_domain(), kernel, entities))
-    return compiled
+        mesh = integral.ufl_domain()
+        gains = diagonal or (rank < 2 and not is_simplex(mesh.cell_type))
+        if gains and can_sweep(integral):
+            swept.setdefault((mesh, integral.subdomain_id()), []).append(integral)
+        else:
+            kernels.append((integral, integral_kernel(integral, diagonal)))
+    kernels += [(group[0], sweeping_kernel(group)) for group in swept.values()]
+    return [
+        CompiledIntegral(
+            i.ufl_domain(), kernel, integration_entities(i, rank), i.integral_type() == "cell"
+        )
+        for i, kernel in kernels
+        if len(kernel.entries)
+    ]
 
 
 def _coefficients(integrals: Sequence[CompiledIntegral]) -> list[NodalCoefficient]:
@@ -126,8 +146,6 @@ class MatrixAssembler:
             self._couplings.append(self._shared[key][0])
             patterns.append(self._shared[key][1])
         self.pattern = union(rows, columns, patterns)
-        none = np.zeros((0, 2), dtype=np.int32)
-        self.entries = np.concatenate([none, *(i.kernel.entries for i in self.integrals)])
 
     def aim_at(self, pattern: Pattern) -> "AimedAssembler":
         """Find the places of all entries in a pattern that contains this form's."""
@@ -140,6 +158,15 @@ class MatrixAssembler:
     def __call__(self) -> Matrix:
         matrix = Matrix(self.pattern)
         self.aim_at(self.pattern).add_into(matrix)
+        return matrix
+
+    def in_parts(self) -> Matrix:
+        """As a call, but slower, for less memory: the places of all entries outweigh a matrix."""
+        matrix, rows, columns = Matrix(self.pattern), self.pattern.rows, self.pattern.columns
+        for integral in self.integrals:
+            for part in integral.entities.split(_PARTS):
+                places = Coupling(rows, columns, part, integral.kernel.entries).places(self.pattern)
+                replace(integral, entities=part).add_into(matrix.values, places)
         return matrix
 
 

@@ -91,6 +91,15 @@ class Nodes:
             homes[self.of_cells.ravel()[places]] = places  # the last write stands
         return homes[: self.halo.owned]
 
+    def any_homes(self) -> NDArray[np.int32]:
+        """As `homes`, in any assembled cell and for the ghosts too; -1 for those in none."""
+        homes = np.full(self.halo.size, -1, dtype=np.int32)
+        assert self.of_cells.size <= np.iinfo(homes.dtype).max
+        for first in range(0, self._assembled_cells, _CELLS_AT_ONCE):
+            nodes = self.of_cells[first : min(first + _CELLS_AT_ONCE, self._assembled_cells)]
+            homes[nodes.ravel()] = first * len(self.points) + np.arange(nodes.size)
+        return homes
+
     @cached_property
     def homes(self) -> NDArray[np.int64]:
         return self.find_homes()

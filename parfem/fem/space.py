@@ -118,6 +118,17 @@ class FunctionSpace(ufl.FunctionSpace):
             dofmap[:, columns] = component.unknowns[component.nodes.of_cells]
         return dofmap
 
+    @cached_property
+    def touches_ghosts(self) -> NDArray[np.bool_]:
+        """For each local cell, whether another rank owns one of its unknowns."""
+        groups = {component.nodes for component in self.scalars}
+        return np.any([nodes.of_cells.max(axis=1) >= nodes.halo.owned for nodes in groups], axis=0)
+
+    @cached_property
+    def scratch(self) -> NDArray[np.float64]:
+        """Two arrays over the local unknowns, for use within one call."""
+        return np.zeros((2, self.halo.size))
+
     @property
     def block_size(self) -> int:
         """How many unknowns each node has, if all nodes have the same; else 1."""

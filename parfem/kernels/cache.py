@@ -42,7 +42,7 @@ def entry_name(description: str) -> str:
 
 @cache
 def _generator_digest() -> str:
-    files = sorted([*Path(__file__).parent.glob("*.py"), *Path(__file__).parent.glob("c/*")])
+    files = sorted([*Path(__file__).parent.rglob("*.py"), *Path(__file__).parent.glob("c/*")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 

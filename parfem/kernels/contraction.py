@@ -5,7 +5,8 @@ from point to point leaves the quadrature loop: its integral is a table made her
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,8 @@ class Body:
     code: str
     entries: list[tuple[int, ...]]  # where each entry of A stands in the full element tensor
     scratch: int
+    helpers: str = ""  # functions that the code calls
+    notes: Any = None  # for whoever uses the result, as JSON
 
 
 def expression_body(pointwise: Pointwise, components: int) -> Body:
@@ -58,6 +61,17 @@ def integral_body(pointwise: Pointwise) -> Body:
     tables = c_table("weights", pointwise.weights) + "".join(writer.declarations)
     loop = _loop("iq", points, pointwise.per_point + within) if within else ""
     return Body(tables + pointwise.per_cell + before + loop + after, entries, points * kept)
+
+
+def diagonal_of(pointwise: Pointwise) -> Pointwise:
+    """The linear form whose vector is the diagonal of a bilinear one's element matrix."""
+    terms = [
+        replace(term, bases=(replace(test, values=test.values * trial.values),))
+        for term in pointwise.terms
+        for test, trial in [term.bases]
+        if test.span == trial.span
+    ]
+    return replace(pointwise, terms=terms)
 
 
 def _loop(index: str, count: int, body: str, unroll: bool = False) -> str:

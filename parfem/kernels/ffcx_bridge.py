@@ -11,13 +11,18 @@ from ffcx.codegeneration import lnodes
 from ffcx.codegeneration.backend import FFCXBackend
 from ffcx.codegeneration.expression_generator import ExpressionGenerator
 from ffcx.codegeneration.integral_generator import IntegralGenerator
+from ffcx.ir.analysis.factorization import compute_argument_factorization
+from ffcx.ir.analysis.graph import build_scalar_graph
+from ffcx.ir.analysis.modified_terminals import analyse_modified_terminal, is_modified_terminal
 from ffcx.ir.representation import compute_ir
 from ffcx.options import FFCX_DEFAULT_OPTIONS
 from numpy.typing import NDArray
+from ufl.algorithms.balancing import balance_modifiers
 
 from parfem.kernels.floor import Floor
 from parfem.kernels.literals import c_number, c_table
 from parfem.kernels.pointwise import Basis, Pointwise, Span, Term
+from parfem.kernels.sweeping.integrand import Integrand, Leaf, Step
 
 # The defaults alone: a user's ffcx_options.json must not change what a cache entry means.
 _OPTIONS: dict[str, Any] = {name: option[1] for name, option in FFCX_DEFAULT_OPTIONS.items()}
@@ -58,6 +63,53 @@ def split_expression(expression: ufl.core.expr.Expr, points: NDArray) -> Pointwi
         generator.get_var,
         ir.original_coefficient_positions,
     )
+
+
+def scalar_steps(expression: ufl.core.expr.Expr, rank: int, tdim: int) -> Integrand:
+    """Take apart an integrand on the reference cell, with no regard to any quadrature."""
+    graph = compute_argument_factorization(build_scalar_graph(balance_modifiers(expression)), rank)
+    writer, steps = _Writer(), []
+    for node in (entry["expression"] for entry in graph.nodes.values()):
+        if isinstance(node, ufl.classes.ConstantValue):
+            steps.append(Step(node, (), None, c_number(float(node))))
+        elif is_modified_terminal(node):
+            steps.append(Step(node, (), _leaf(analyse_modified_terminal(node), tdim), ""))
+        else:
+            numbers = tuple(graph.e2i[operand] for operand in node.ufl_operands)
+            operands = [
+                lnodes.as_lexpr(operand.value())
+                if isinstance(operand, ufl.classes.RealValue)
+                else lnodes.Symbol(f"s{k}", lnodes.DataType.REAL)
+                for k, operand in zip(numbers, node.ufl_operands, strict=True)
+            ]
+            code = writer.value(lnodes.as_lexpr(lnodes.ufl_to_lnodes(node, *operands)))
+            steps.append(Step(node, numbers, None, code))
+    terms = [
+        (number, tuple(sorted((_argument(steps[k]) for k in key), key=_argument_number)))
+        for number, entry in graph.nodes.items()
+        for key in entry.get("target", [])
+        if not isinstance(entry["expression"], ufl.classes.Zero)
+    ]
+    return Integrand(steps, terms, frozenset(writer.functions))
+
+
+def _argument(step: Step) -> Leaf:
+    assert step.leaf is not None
+    return step.leaf
+
+
+def _argument_number(leaf: Leaf) -> int:
+    return leaf.terminal.number()
+
+
+def _leaf(modified: Any, tdim: int) -> Leaf:
+    terminal, component = modified.terminal, int(modified.flat_component)
+    axes = list(modified.local_derivatives)
+    if isinstance(terminal, ufl.classes.Jacobian):
+        terminal = ufl.SpatialCoordinate(terminal.ufl_domains()[0])
+        component, axis = modified.component
+        axes.append(axis)
+    return Leaf(terminal, int(component), tuple(axes.count(axis) for axis in range(tdim)))
 
 
 def _pointwise(

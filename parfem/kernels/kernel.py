@@ -18,7 +18,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.algorithms.signature import compute_expression_signature
 
 from parfem.kernels.cache import load_library
-from parfem.kernels.contraction import Body, expression_body, integral_body
+from parfem.kernels.contraction import Body, diagonal_of, expression_body, integral_body
 from parfem.kernels.loops import Layout, Result, library_source
 from parfem.mesh.mesh import Mesh
 
@@ -39,6 +39,18 @@ class Entities:
         listed = None if isinstance(cells, int) else cells.astype(np.int32).reshape(-1, 1)
         count = cells if isinstance(cells, int) else len(cells)
         return cls(count, listed, np.array([[0, count, 0, 0, 0, 0]], dtype=np.int64))
+
+    def split(self, parts: int) -> list["Entities"]:
+        listed = (
+            np.arange(self.count, dtype=np.int32)[:, None] if self.cells is None else self.cells
+        )
+        found, first = [], 0
+        for cells in np.array_split(listed, parts):
+            groups = self.groups.copy()
+            groups[:, :2] = np.clip(groups[:, :2] - first, 0, len(cells))
+            found.append(Entities(len(cells), cells, groups))
+            first += len(cells)
+        return found
 
     @property
     def sides(self) -> int:
@@ -68,12 +80,13 @@ class Kernel:
         coefficients: Sequence[Any],
         constants: Sequence[Any],
     ) -> None:
-        library = load_library(mesh.comm, f"{_form_compiler()}\n{signature}", source)
+        library = load_library(mesh.comm, f"{form_compiler()}\n{signature}", source)
         description = json.loads(ctypes.c_char_p.in_dll(library, "description").value or "")
         self.lanes = ctypes.c_int.in_dll(library, "lanes").value
         self.coefficients = [coefficients[index] for index in description["coefficients"]]
         self.constants = list(constants)
         self.entries = np.array(description["entries"], dtype=np.int32)
+        self.notes = description["notes"]
         if len(self.entries):
             self._run = library.run
             self._run.argtypes = [ctypes.c_int64] + [ctypes.c_void_p] * 9
@@ -84,7 +97,7 @@ class Kernel:
         geometry: tuple[NDArray[np.float64], NDArray[np.int32]],
         coefficients: Sequence[tuple[NDArray[np.float64], NDArray[np.int32]]],
         places: NDArray[np.int32] | None,
-        out: NDArray[np.float64],
+        out: NDArray,
     ) -> None:
         """Add into `out`. The geometry and each coefficient are values and their map by cell.
 
@@ -112,7 +125,7 @@ class Kernel:
 
 
 @cache
-def _form_compiler() -> str:
+def form_compiler() -> str:
     """The versions behind a kernel. FFCx is slow to import, so its installation stands for it."""
     spec = find_spec("ffcx")
     home = Path(spec.origin).parent if spec and spec.origin else Path()
@@ -120,13 +133,13 @@ def _form_compiler() -> str:
     return repr((installed or str(home), ufl.__version__, basix.__version__))
 
 
-def _layout(mesh: Mesh, result: Result, sides: int, coefficients: Sequence, test: int) -> Layout:
+def layout_of(mesh: Mesh, result: Result, sides: int, coefficients: Sequence, test: int) -> Layout:
     sizes = [coefficient.ufl_element().dim for coefficient in coefficients]
     return Layout(result, sides, mesh.gdim, mesh.piece.cell_nodes.shape[1], sizes, test)
 
 
-def integral_kernel(integral: ufl.Integral) -> Kernel:
-    """Compile an integral whose metadata give its quadrature. Collective."""
+def integral_kernel(integral: ufl.Integral, diagonal: bool = False) -> Kernel:
+    """Compile an integral whose metadata give its quadrature, or its `diagonal`. Collective."""
     mesh = integral.ufl_domain()
     form = ufl.Form([integral.reconstruct(subdomain_id="everywhere")])
     arguments = form.arguments()
@@ -136,14 +149,19 @@ def integral_kernel(integral: ufl.Integral) -> Kernel:
 
         sides = 2 if integral.integral_type() == "interior_facet" else 1
         test_size = arguments[0].ufl_element().dim if arguments else 0
-        layout = _layout(mesh, _RESULTS[len(arguments)], sides, form.coefficients(), test_size)
+        layout = layout_of(
+            mesh, _RESULTS[len(arguments) - diagonal], sides, form.coefficients(), test_size
+        )
         pointwise = split_integral(form)
+        pointwise = diagonal_of(pointwise) if pointwise and diagonal else pointwise
         body = integral_body(pointwise) if pointwise else Body("", [], 0)
         return library_source(layout, pointwise, body)
 
     # UFL's signature rounds the arrays of a custom rule.
     rule = {key: np.asarray(value).tolist() for key, value in sorted(integral.metadata().items())}
-    return Kernel(mesh, f"{form.signature()} {rule}", source, form.coefficients(), form.constants())
+    return Kernel(
+        mesh, f"{form.signature()} {rule} {diagonal}", source, form.coefficients(), form.constants()
+    )
 
 
 def expression_kernel(mesh: Mesh, expression: Expr, points: NDArray[np.float64]) -> Kernel:
@@ -155,7 +173,7 @@ def expression_kernel(mesh: Mesh, expression: Expr, points: NDArray[np.float64])
 
         pointwise = split_expression(expression, points)
         body = expression_body(pointwise, math.prod(expression.ufl_shape))
-        return library_source(_layout(mesh, "values", 1, coefficients, 0), pointwise, body)
+        return library_source(layout_of(mesh, "values", 1, coefficients, 0), pointwise, body)
 
     numbering = {item: k for group in (coefficients, constants) for k, item in enumerate(group)}
     signature = compute_expression_signature(expression, {mesh: 0, **numbering})

@@ -11,7 +11,7 @@ from parfem.kernels.contraction import Body
 from parfem.kernels.literals import c_table
 from parfem.kernels.pointwise import Pointwise
 
-Result = Literal["scalar", "vector", "matrix", "values"]
+Result = Literal["scalar", "vector", "matrix", "values", "kept"]
 _MOST_ON_STACK = 2048
 _MOST_PREFETCHED = 128
 
@@ -31,7 +31,9 @@ class Layout:
 def library_source(layout: Layout, pointwise: Pointwise | None, body: Body) -> str:
     """A library that exports `run` and, as JSON, its `description`."""
     coefficients = [original for original, _ in pointwise.coefficients] if pointwise else []
-    description = json.dumps({"coefficients": coefficients, "entries": body.entries})
+    description = json.dumps(
+        {"coefficients": coefficients, "entries": body.entries, "notes": body.notes}
+    )
     source = (files("parfem.kernels") / "c" / "lanes.h").read_text()
     source += f"const char *description = {json.dumps(description)};\nconst int lanes = LANES;\n"
     if pointwise is None or not body.entries:
@@ -46,7 +48,7 @@ def library_source(layout: Layout, pointwise: Pointwise | None, body: Body) -> s
             f"vec *restrict A = aligned_alloc(sizeof(vec), {size} * sizeof(vec));\n"
             f"if (!A) return 1;\nvec *scratch = A + {len(body.entries)};"
         )
-    return f"""{source}
+    return f"""{source}{body.helpers}
 int run(int64_t group_count, const int64_t (*groups)[6], const int32_t *cells, const double *nodes,
         const int32_t *cell_nodes, const double *const *values, const int32_t *const *maps,
         const double *restrict c, const int32_t *places, double *restrict out)
@@ -143,6 +145,12 @@ def _scatter(layout: Layout, body: Body) -> str:
         )
     if layout.result == "values":
         return f"{lanes} {entries} out[(first + lane) * {count} + k] = A[k][lane];\n"
+    if layout.result == "kept":
+        # In single precision, two batches of cells make one.
+        place = f"((first / (2 * LANES) * {count} + k) * 2 + first / LANES % 2) * LANES + lane"
+        store = f"((float *)out)[{place}] = lane < filled ? A[k][lane] : 0"
+        every_lane = "UNROLL for (int lane = 0; lane < LANES; ++lane)"
+        return f"for (int k = 0; k < {count}; ++k) {every_lane} {store};\n"
     if layout.result == "matrix":
         return f"{lanes} {entries} out[places[(first + lane) * {count} + k]] += A[k][lane];\n"
     sides, local = np.divmod(np.array(body.entries)[:, 0], layout.test_size)

@@ -1,17 +1,26 @@
 """Call the fixed C routines that ship with the package."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from parfem.kernels.cache import load_library
 from parfem.kernels.kernel import address
 
-_FILES = ("vectors.h", "sparsity.c", "product.c", "factor.c", "differences.c")
+_FILES = (
+    "vectors.h",
+    "sparsity.c",
+    "product.c",
+    "factor.c",
+    "differences.c",
+    "passes.c",
+    "transfer.c",
+)
 
 
 class Routines:
@@ -28,6 +37,12 @@ class Routines:
 
     def call(self, function: str, *arguments: Any) -> None:
         getattr(self._library, function)(*map(_as_c, arguments))
+
+    def combination(self, weights: NDArray, arrays: Sequence[NDArray]) -> NDArray:
+        """The weighted sum of arrays of doubles, in one pass."""
+        out, places = np.empty(len(arrays[0])), np.array([*map(address, arrays)], dtype=np.uintp)
+        self.call("combine", len(out), len(places), weights, places, out)
+        return out
 
     def bound(self, function: str, *arguments: Any) -> Callable[..., None]:
         """The function with its first arguments fixed and kept alive; the rest are arrays."""

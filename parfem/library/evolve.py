@@ -16,6 +16,7 @@ from parfem.nonlinear.steady import Conditions
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
 from parfem.stepping.integrator import DEFAULT_TOLERANCE, Integrator, Settings
+from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.schedule import Schedule
 
 
@@ -59,7 +60,7 @@ def evolve(
     step = step if steps is None else (end - start) / steps
     schedule = Schedule(start, end, step, every, sorted(breaks))
     settings = Settings(method, tolerance, solver_tolerance, allow_unstable)
-    system = System(F, u, bcs, lumped=mass == "lumped", bounds=bounds)
+    system = System(F, u, bcs, mass == "lumped", bounds=bounds, explicit=is_explicit(method))
     ledger = None if balance is None else Ledger(system)
     integrator = Integrator(system, schedule, settings, options or {}, until, ledger)
     return _frames(integrator, callback, balance)

@@ -36,9 +36,14 @@ class Fields:
 
     def rms(self, *arrays: NDArray) -> NDArray[np.float64]:
         """Root mean squares as [array][field]. Collective."""
-        squares = np.array(
-            [[sum(a[s] @ a[s] for s in slices) for slices in self._slices] for a in arrays]
-        )
+        return self.roots(*map(self.local_squares, arrays))
+
+    def local_squares(self, array: NDArray) -> list[float]:
+        return [sum(array[s] @ array[s] for s in slices) for slices in self._slices]
+
+    def roots(self, *local_squares: list[float]) -> NDArray[np.float64]:
+        """As `rms`, from `local_squares`. Collective."""
+        squares = np.array(local_squares)
         self.space.mesh.comm.Allreduce(MPI.IN_PLACE, squares)
         return np.sqrt(squares / self._counts)
 

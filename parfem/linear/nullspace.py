@@ -1,11 +1,13 @@
 """Constants and rigid motions that the equations leave free."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from parfem.fem.assemble import VectorAssembler
 from parfem.fem.function import Function
@@ -16,6 +18,7 @@ from parfem.parallel.agreement import anywhere
 
 # A product this far below the sum of its terms' magnitudes is round-off.
 _VANISHES = 2e-13
+_AT_ONCE = 8192
 
 
 class NullSpace:
@@ -71,7 +74,7 @@ def find_null_space(
         if not varied[field.component_indices].all():
             continue
         modes = np.array(rigid_motions(field))
-        if len(modes) == 1 and anywhere(comm, modes[0, prescribed].any()):
+        if not len(_annulled(comm, modes[:, prescribed], field.dim())):
             continue
         terms = operator.magnitudes(field.spread(np.ones(len(field.scalars))))
         # Some rows hold nothing but the round-off of terms that cancelled in assembly.
@@ -91,10 +94,27 @@ def find_null_space(
     return NullSpace(space, np.array(found), conserved) if found else None
 
 
+def near_null_space(modes: list[Array], field: FunctionSpace) -> PETSc.NullSpace:
+    """Modes of a field, on all its nodes or on some, as AMG wants them. Collective."""
+    vectors: list[PETSc.Vec] = []
+    for mode in modes:
+        sizes = len(mode), PETSc.DECIDE
+        vector = PETSc.Vec().createWithArray(
+            mode.copy(), sizes, len(field.scalars), field.mesh.comm
+        )
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        if vector.normalize() > 1e-10:
+            vectors.append(vector)
+    return PETSc.NullSpace().create(vectors=vectors, comm=field.mesh.comm)
+
+
 def _annulled(comm: MPI.Comm, rows: NDArray, length: int) -> NDArray:
     """The combinations of distributed rows that vanish. A Gram matrix would lose digits."""
-    padded = np.concatenate([rows.T, np.zeros((len(rows), len(rows)))])
-    stacked = np.concatenate(comm.allgather(np.linalg.qr(padded, mode="r")))
+    factor: Any = np.zeros((len(rows), len(rows)))
+    for part in np.array_split(rows.T, 1 + rows.shape[1] // _AT_ONCE):
+        factor = np.linalg.qr(np.concatenate([factor, part]), mode="r")
+    stacked = np.concatenate(comm.allgather(factor))
     if not np.isfinite(stacked).all():
         return np.zeros((0, len(rows)))
     _, sizes, combinations = np.linalg.svd(stacked, full_matrices=False)

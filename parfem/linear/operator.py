@@ -26,6 +26,9 @@ class Operator(Protocol):
     def constrain(self, rows: Array, columns: Array, diagonal: Array) -> None:
         """Become R A C + D. A weight of zero clears a row or a column, whatever it held."""
 
+    def entries(self) -> int:
+        """About how many its matrix has on all ranks, or would have."""
+
     def matrix(self) -> Matrix:
         """The entries. Only what cannot do without them asks, since they may be dear to make."""
 
@@ -56,6 +59,9 @@ class StoredOperator:
         matrix.scale(rows, local)
         matrix.values[matrix.pattern.diagonal] += diagonal
         matrix.changed()
+
+    def entries(self) -> int:
+        return self._space.mesh.comm.allreduce(len(self._matrix.pattern.indices))
 
     def matrix(self) -> Matrix:
         return self._matrix

@@ -7,6 +7,7 @@ from typing import Any
 from petsc4py import PETSc
 
 Options = Mapping[str, Any]
+BOTTOM = "mg_bottom_"
 
 
 def has_package(name: str) -> bool:
@@ -18,6 +19,15 @@ def given(name: str, options: Options) -> str | None:
     database = PETSc.Options()
     with in_force(options):
         return database.getString(name, "") if database.hasName(name) else None
+
+
+def names_any(parts: tuple[str, ...], options: Options) -> bool:
+    """Whether one of these stands in the name of an option of the command line or the caller.
+
+    Options for the bottom of our multigrid do not count: they ask for no other solver.
+    """
+    keys = [key for key in (*options, *PETSc.Options().getAll()) if BOTTOM not in key]
+    return any(part in key for key in keys for part in parts)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Choose the linear solver from the matrix, with sturdier ones to fall back on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,19 +9,25 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.space import FunctionSpace
+from parfem.fem.sparsity import Matrix
 from parfem.linear.field_norms import Fields
-from parfem.linear.operator import Operator, image
+from parfem.linear.matrix_free.cost import has_degrees_to_coarsen
+from parfem.linear.multigrid.meshes import can_coarsen_mesh
+from parfem.linear.operator import Operator, StoredOperator, image
 from parfem.linear.options import has_package
 
 Reach = Literal["local", "multilevel", "exact"]  # how well a solver sees smooth errors
 
 _SMALL = 3000  # unknowns for which one rank's factorisation beats everything
 _MASS_DOMINATES = 300  # stiffness below which one-level preconditioners beat multigrid
+_MASS_DOMINATES_FORMS = 20  # the same, against multigrid in the degree
 _LONG_ROWS = 24  # entries from which an incomplete factor costs more than it saves
 _CHEAP_FACTORS = 2e3  # operations per unknown of a factorisation that beats one multigrid solve
 _REUSED_FACTORS = 1e6  # the same, where the factors serve many solves
+_FACTORS_OVER_FORMS = 3e4  # the same, against multigrid in the degree
 _SADDLE_FACTORS = 2e5  # the same, against a field split for a saddle point
 _BUILT_IN_FACTORS = 2e7  # operations up to which PETSc's own LU beats the packages
+_STALLED = {True: 60, False: 150}  # iterations, with and without coarser meshes
 _AFFORDABLE_FACTORS = 1e12  # operations per rank that we spend where iterations are unreliable
 
 
@@ -38,6 +44,8 @@ class Traits:
     constraints: tuple[int, ...]  # the fields with zeros on the diagonal
     stiffness: float  # the diagonal against the row sums: near 1 for a mass matrix
     row_length: float
+    has_matrix: bool  # or else it has yet to be made
+    has_coarser_mesh: bool  # that suits its stored matrix
     skewness: float  # the unsymmetric part against the symmetric one, without the constraints
 
 
@@ -49,6 +57,8 @@ class Choice:
     splits: tuple[tuple[int, ...], ...] = ()  # the fields in each block of a field split
     is_dear: bool = True  # whether a solve costs more than the work of guessing its result
     is_light: bool = False  # whether it is a few iterations on a well-conditioned matrix
+    needs_matrix: bool = True
+    coarsens_mesh: bool = False
 
 
 def stiffness_of(operator: Operator, fields: Fields) -> float:
@@ -90,7 +100,10 @@ def traits_of(
         positive=not negative.any(),
         constraints=tuple(np.flatnonzero(zeros).tolist()),
         stiffness=stiffness,
-        row_length=space.mesh.comm.allreduce(len(operator.matrix().values)) / space.dim(),
+        row_length=operator.entries() / space.dim(),
+        has_matrix=isinstance(operator, StoredOperator),
+        has_coarser_mesh=isinstance(operator, StoredOperator)
+        and can_coarsen_mesh(operator.matrix()),
         skewness=skewness,
     )
 
@@ -108,6 +121,48 @@ def factorisation_work(space: FunctionSpace) -> float:
 
 def choices(traits: Traits) -> list[Choice]:
     """The solvers to try, in turn. Collective."""
+    return [*_without_matrix(traits), *_with_matrix(traits)]
+
+
+def _without_matrix(traits: Traits) -> list[Choice]:
+    space = traits.fields.space
+    if traits.has_matrix or not traits.positive or traits.skewness > 0.2:
+        return []
+    coarsens = has_degrees_to_coarsen(space.ufl_element())
+    found = []
+    if traits.stiffness <= (_MASS_DOMINATES_FORMS if coarsens else _MASS_DOMINATES):
+        name, method = ("CG", "cg") if traits.symmetric else ("BiCGStab", "bcgs")
+        options = {"ksp_type": method, "pc_type": "python", "ksp_max_it": 300}
+        name = f"{name} with Jacobi, without a matrix"
+        found.append(Choice(name, "local", options, is_dear=False, needs_matrix=False))
+    limit = _FACTORS_OVER_FORMS if traits.repeated else _CHEAP_FACTORS
+    if coarsens and factorisation_work(space) > limit * space.dim():
+        options = {"ksp_type": "cg" if traits.symmetric else "fgmres", "pc_type": "mg"}
+        for part, in_mesh in (("the degree and the mesh", True), ("the degree", False)):
+            if space.mesh.ancestry or not in_mesh:
+                name, most = f"multigrid in {part}, without a matrix", _STALLED[in_mesh]
+                choice = Choice(name, "multilevel", options | {"ksp_max_it": most})
+                found.append(replace(choice, needs_matrix=False, coarsens_mesh=in_mesh))
+    return found
+
+
+def for_bottom(matrix: Matrix, above: Traits, may_coarsen: bool) -> Choice:
+    """What solves, well enough, the level of degree 1 in a multigrid cycle. Collective."""
+    space, once = matrix.pattern.rows, {"ksp_type": "preonly"}
+    limit = (_FACTORS_OVER_FORMS if above.repeated else _CHEAP_FACTORS) * above.fields.space.dim()
+    if space.dim() <= _SMALL or factorisation_work(space) <= limit:
+        return _direct(replace(above, fields=Fields(space)))[0]
+    if may_coarsen and can_coarsen_mesh(matrix):
+        return _in_the_mesh(once)
+    return Choice("multigrid", "multilevel", once | algebraic_multigrid(space))
+
+
+def _in_the_mesh(method: dict[str, Any]) -> Choice:
+    options = method | {"pc_type": "python", "ksp_max_it": _STALLED[True]}
+    return Choice("multigrid in the mesh", "multilevel", options, coarsens_mesh=True)
+
+
+def _with_matrix(traits: Traits) -> list[Choice]:
     space = traits.fields.space
     unknowns, work = space.dim(), factorisation_work(space)
     direct = _direct(traits)
@@ -136,6 +191,8 @@ def choices(traits: Traits) -> list[Choice]:
         return [_multilevel(traits), *direct]
     if work <= limit:
         return [*first, *direct]
+    if traits.has_coarser_mesh and not awkward:
+        first.append(_in_the_mesh(krylov(traits)))
     return [*first, _multilevel(traits), _overlapping(), *direct]
 
 
@@ -210,7 +267,7 @@ def _overlapping() -> Choice:
     return Choice("GMRES with overlapping ILU(1)", "local", options)
 
 
-def _multigrid(field: FunctionSpace) -> dict[str, Any]:
+def algebraic_multigrid(field: FunctionSpace) -> dict[str, Any]:
     if len(field.scalars) == 1 and has_package("hypre"):
         options: dict[str, Any] = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
         tuning = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
@@ -232,7 +289,7 @@ def _multilevel(traits: Traits) -> Choice:
     fields = traits.fields.spaces
     options = krylov(traits) | {"ksp_max_it": 400}
     if len(fields) == 1:
-        return Choice("multigrid", "multilevel", options | _multigrid(fields[0]))
+        return Choice("multigrid", "multilevel", options | algebraic_multigrid(fields[0]))
     options |= {"ksp_type": "gmres", "ksp_gmres_restart": 100, "pc_type": "fieldsplit"}
     others = tuple(k for k in range(len(fields)) if k not in traits.constraints)
     splits: tuple[tuple[int, ...], ...] = tuple((k,) for k in range(len(fields)))
@@ -244,7 +301,9 @@ def _multilevel(traits: Traits) -> Choice:
             "pc_fieldsplit_schur_precondition": "selfp",
         }
     for index, members in enumerate(splits):
-        block = _multigrid(fields[members[0]]) if len(members) == 1 else {"pc_type": "gamg"}
+        block = (
+            algebraic_multigrid(fields[members[0]]) if len(members) == 1 else {"pc_type": "gamg"}
+        )
         if members == traits.constraints and not traits.repeated:
             block = {"pc_type": "jacobi"}  # a steady Schur complement is like a mass matrix
         block["ksp_type"] = "preonly"

@@ -1,17 +1,48 @@
 """Our product and incomplete factors, as PETSc's Krylov methods call them."""
 
 import weakref
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
+from parfem.fem.space import FunctionSpace
 from parfem.fem.sparsity import Matrix
-from parfem.linear.operator import Array
+from parfem.linear.operator import Array, Operator
 
 PRECISION = 1e-7
 _SLICE = 8  # rows, as in product.c
 _MOST_PADDING = 2.5  # stored numbers for each entry, beyond which indexed loads are faster
 _BLOCK_SIZES = (2, 3, 4)  # those of factor.c
+
+
+class _Shell:
+    def __init__(self, multiply: Callable[[PETSc.Vec, PETSc.Vec], None] | None) -> None:
+        self._multiply = multiply
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        assert self._multiply is not None
+        self._multiply(x, out)
+
+
+def shell_matrix(
+    space: FunctionSpace, multiply: Callable[[PETSc.Vec, PETSc.Vec], None] | None
+) -> PETSc.Mat:
+    """A square matrix of which PETSc knows only this product. Collective."""
+    sizes = [(space.halo.owned, space.halo.total)] * 2
+    shell = PETSc.Mat().createPython(sizes, _Shell(multiply), space.mesh.comm)
+    shell.setUp()
+    return shell
+
+
+class Jacobi:
+    """Division by the present diagonal of an operator that has no matrix."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = weakref.proxy(operator)
+
+    def apply(self, _: PETSc.PC, right: PETSc.Vec, out: PETSc.Vec) -> None:
+        np.divide(right.array_r, self._operator.diagonal(), out=out.array_w)
 
 
 class Product:
@@ -36,7 +67,7 @@ class Product:
         limits = self._halo.owned, _MOST_PADDING
         self._routines.call("find_diagonals", *self._rows(), *limits, self._slice_starts, *slices)
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+    def __call__(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         if self._revision != self._matrix.revision:
             self._revision = self._matrix.revision
             self._find_diagonals(*self._slices)

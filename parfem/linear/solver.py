@@ -1,23 +1,41 @@
 """A KSP that is set up from a choice, and moves to the next when that one fails."""
 
+import weakref
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from parfem.fem.space import FunctionSpace
+from parfem.fem.sparsity import Matrix
 from parfem.linear.field_norms import Fields, rigid_motions
+from parfem.linear.matrix_free.operator import FormOperator
+from parfem.linear.multigrid.cycle import attach, gauge_of
+from parfem.linear.multigrid.hierarchy import Hierarchy
+from parfem.linear.multigrid.meshes import MeshCycle, can_coarsen_mesh
+from parfem.linear.nullspace import near_null_space
 from parfem.linear.operator import Array, Operator
-from parfem.linear.options import Options, given, in_force
+from parfem.linear.options import BOTTOM, Options, given, in_force, names_any
 from parfem.linear.petsc_errors import breaks_down, petsc_calls
-from parfem.linear.selection import Choice, Reach, Traits, choices, factor_package, krylov
-from parfem.linear.shells import PRECISION, BlockFactors, Product
+from parfem.linear.selection import (
+    Choice,
+    Reach,
+    Traits,
+    algebraic_multigrid,
+    choices,
+    factor_package,
+    for_bottom,
+    krylov,
+)
+from parfem.linear.shells import PRECISION, BlockFactors, Jacobi, Product, shell_matrix
 from parfem.parallel.agreement import anywhere, notice
 from parfem.parallel.stopping import Interrupter
 
 _LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a solve to end
 _WORTH_A_CALLBACK = 200_000  # entries a rank
+# The stiffness up to which a Krylov method may multiply in single precision, and how far it gets.
+_SINGLE_SERVES, _SINGLE_REDUCTION = 1e5, 1e-4
 _FACTORS_DO_NOT_FIT = 3  # PC_FACTOR_OUTMEMORY
 _NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
 _TUNING = ("pc_", "ksp_rtol")
@@ -38,16 +56,19 @@ class LinearSolver:
         prefix: str,
         interrupter: Interrupter,
     ) -> None:
-        self.matrix, self.traits, self.prefix = operator.matrix(), traits, prefix
+        self.operator, self.traits, self.prefix = operator, traits, prefix
         self._interrupter = interrupter
         self.comm = traits.fields.space.mesh.comm
         self._given = {key.lstrip("-"): value for key, value in options.items()}
-        self._remaining = self._as_asked() or choices(traits)
+        self._is_tuned = names_any(_TUNING, self._given)
+        self._is_users = any(self.option(name) is not None for name in _NAMING_A_SOLVER)
+        if self._is_tuned or self._is_users:  # options expect PETSc's own matrices and methods
+            self.traits = replace(traits, has_matrix=True, has_coarser_mesh=False)
+        self._remaining = self._as_asked() or choices(self.traits)
         self.keeps_tolerance = self.option("ksp_rtol") is not None
         self.leaves_convergence_to_petsc = any(
             self.option(f"snes_{name}") is not None for name in ("rtol", "atol", "stol", "type")
         )
-        self._is_users = any(self.option(name) is not None for name in _NAMING_A_SOLVER)
         self.has_fallen_back = False
         self._start(self._remaining.pop(0))
 
@@ -77,10 +98,16 @@ class LinearSolver:
         fields = self.traits.fields
         self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOptionsPrefix(self.prefix or None)
-        self.ksp.setOperators(self.matrix.as_petsc())
+        self.hierarchy: Hierarchy | None = None
+        if choice.needs_matrix:
+            self.ksp.setOperators(self.operator.matrix().as_petsc())
+        else:
+            self.ksp.setOperators(
+                shell_matrix(fields.space, partial(_multiply, weakref.proxy(self)))
+            )
         with self.options_in_force(), petsc_calls():
             self.ksp.setFromOptions()
-        self._take_our_routines()
+        (self._take_our_routines if choice.needs_matrix else self._precondition_forms)()
         if self.choice.reach != "exact" and fields.space.dim() > _LONG_SOLVE * self.comm.size:
             self.ksp.setMonitor(_ask_to_go_on, args=(self._interrupter,))
         if self.choice.splits:
@@ -88,24 +115,38 @@ class LinearSolver:
                 (str(k), _block(fields, members)) for k, members in enumerate(self.choice.splits)
             ]
             self.ksp.getPC().setFieldSplitIS(*blocks)
-        elif self.choice.reach == "multilevel" and len(fields) == 1:
-            self.matrix.as_petsc().setNearNullSpace(_near_null_space(fields.space, slice(None)))
+        elif len(fields) == 1 and choice.needs_matrix:
+            _equip_multigrid(self.ksp, choice, self.operator.matrix())
+
+    def is_unfit(self) -> bool:
+        """Whether the matrix has gained what its multigrid cannot see."""
+        is_stored = self.choice.coarsens_mesh and self.choice.needs_matrix
+        return is_stored and not can_coarsen_mesh(self.operator.matrix())
+
+    def _precondition_forms(self) -> None:
+        assert isinstance(self.operator, FormOperator)
+        if self.choice.reach == "local":
+            self.ksp.getPC().setPythonContext(Jacobi(self.operator))
+            return
+        prefix = self.prefix + BOTTOM
+        solver_for = partial(_bottom_solver, self.traits, prefix, self.choice.coarsens_mesh)
+        self.hierarchy = Hierarchy(self.operator, solver_for)
+        attach(self.ksp.getPC(), self.hierarchy)
+        if self.traits.stiffness < _SINGLE_SERVES:
+            self._least_reduction = _SINGLE_REDUCTION
 
     def _take_our_routines(self) -> None:
         """They round the matrix, which Newton's next iteration mends where that matters."""
         entries = self.traits.row_length * self.traits.fields.space.dim() / self.comm.size
-        is_tuned = any(
-            name in key for key in (*self._given, *PETSc.Options().getAll()) for name in _TUNING
-        )
-        if is_tuned or self._is_users or not self.choice.is_light or entries < _WORTH_A_CALLBACK:
+        is_ours = self.choice.is_light and not (self._is_tuned or self._is_users)
+        if not is_ours or entries < _WORTH_A_CALLBACK:
             return
-        matrix = self.matrix.as_petsc()
-        shell = PETSc.Mat().createPython(matrix.getSizes(), Product(self.matrix), self.comm)
-        shell.setUp()
-        self.ksp.setOperators(shell, matrix)
+        matrix = self.operator.matrix()
+        shell = shell_matrix(self.traits.fields.space, Product(matrix))
+        self.ksp.setOperators(shell, matrix.as_petsc())
         self._least_reduction = PRECISION
         if self.choice.options["pc_type"] == "bjacobi":
-            factors = BlockFactors(self.matrix)
+            factors = BlockFactors(matrix)
             if not anywhere(self.comm, not factors.fits):
                 options = {"ksp_type": self.choice.options["ksp_type"], "pc_type": "python"}
                 self.choice = replace(self.choice, options=options)
@@ -144,6 +185,41 @@ class LinearSolver:
         return solution
 
 
+def _multiply(solver: LinearSolver, x: PETSc.Vec, out: PETSc.Vec) -> None:
+    """Roughly, where Newton's next iteration mends that at little cost. Collective."""
+    if (hierarchy := solver.hierarchy) and solver.traits.stiffness < _SINGLE_SERVES:
+        hierarchy.follow()
+        if hierarchy.is_faithful():
+            hierarchy.multiply(x.array_r, out.array_w, gauge_of(x))
+            return
+    solver.operator.apply(x.array_r, out.array_w)
+
+
+def _bottom_solver(above: Traits, prefix: str, may_coarsen: bool, matrix: Matrix) -> PETSc.KSP:
+    """Collective."""
+    ksp, choice = (
+        PETSc.KSP().create(above.fields.space.mesh.comm),
+        for_bottom(matrix, above, may_coarsen),
+    )
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix.as_petsc())
+    with in_force(choice.options, prefix):
+        ksp.setFromOptions()
+        _equip_multigrid(ksp, choice, matrix)
+        ksp.setUp()
+    return ksp
+
+
+def _equip_multigrid(ksp: PETSc.KSP, choice: Choice, matrix: Matrix) -> None:
+    """For one field. Collective."""
+    space = matrix.pattern.rows
+    if choice.coarsens_mesh:
+        prefix = f"{ksp.getOptionsPrefix() or ''}mesh_"
+        ksp.getPC().setPythonContext(MeshCycle(matrix, algebraic_multigrid(space), prefix))
+    elif choice.reach == "multilevel":
+        matrix.as_petsc().setNearNullSpace(near_null_space(rigid_motions(space), space))
+
+
 def _ask_to_go_on(_: PETSc.KSP, count: int, __: float, interrupter: Interrupter) -> None:
     """Collective, as are the iterations that it follows."""
     if count % 4 == 3:
@@ -160,18 +236,7 @@ def _block(fields: Fields, members: tuple[int, ...]) -> PETSc.IS:
     if len(members) == 1:
         field = fields.spaces[members[0]]
         block.setBlockSize(len(field.scalars))
-        block.compose("nearnullspace", _near_null_space(field, local))
+        block.compose(
+            "nearnullspace", near_null_space([m[local] for m in rigid_motions(field)], field)
+        )
     return block
-
-
-def _near_null_space(field: FunctionSpace, among: np.ndarray | slice) -> PETSc.NullSpace:
-    vectors: list[PETSc.Vec] = []
-    for mode in rigid_motions(field):
-        values = mode[among].copy()
-        sizes = (len(values), field.dim())
-        vector = PETSc.Vec().createWithArray(values, sizes, len(field.scalars), field.mesh.comm)
-        for earlier in vectors:
-            vector.axpy(-vector.dot(earlier), earlier)
-        if vector.normalize() > 1e-10:
-            vectors.append(vector)
-    return PETSc.NullSpace().create(vectors=vectors, comm=field.mesh.comm)

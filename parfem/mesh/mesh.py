@@ -11,11 +11,12 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from parfem.mesh.ancestry import Ancestry
 from parfem.mesh.ghosts import add_ghosts
 from parfem.mesh.orientation import sort_corners
 from parfem.mesh.parts import Kind, Part, find_parts
 from parfem.mesh.piece import Piece
-from parfem.mesh.reference import corner_points, entity_corners, shape_functions
+from parfem.mesh.reference import corner_points, entity_corners, is_simplex, shape_functions
 from parfem.mesh.rows import entity_rows, number_rows, twin_rows
 from parfem.parallel.errors import InputError
 
@@ -50,6 +51,8 @@ class Mesh(ufl.Mesh):
         self.owned_cells = len(owned)
         self.total_cells = self.cell_halo.total
         self.bounds = self._find_bounds()
+        self.is_affine, self.is_aligned = self._find_regularity()
+        self.ancestry: Ancestry | None = None
         self.cache: dict[Any, Any] = {}  # what higher layers derive from the mesh alone
         self._unions: list[tuple[Key, ...]] = []
 
@@ -150,6 +153,23 @@ class Mesh(ufl.Mesh):
         for local, weight in enumerate(weights.T):
             points += weight[entities, None] * self.piece.nodes[self.piece.cell_nodes[cells, local]]
         return points
+
+    def _find_regularity(self) -> tuple[bool, bool]:
+        """Whether all cells are affine, and whether they are boxes along the axes. Collective."""
+        if is_simplex(self.cell_type) or self.order > 1 or self.gdim > self.tdim:
+            return is_simplex(self.cell_type) and self.order == 1, False
+        affine = aligned = True
+        corners = self.piece.cell_nodes[: self.owned_cells]
+        for axis, along in enumerate(np.ascontiguousarray(self.piece.nodes.T)):
+            round_off, origin = 2e-15 * abs(self.bounds[:, axis]).max(), along[corners[:, 0]]
+            edges = np.array([along[corners[:, 2**k]] - origin for k in range(self.tdim)])
+            aligned &= bool((abs(np.delete(edges, axis, axis=0)) <= round_off).all())
+            for corner, place in enumerate(corner_points(self.cell_type)):
+                gaps = along[corners[:, corner]] - origin - place @ edges
+                affine &= bool((abs(gaps) <= round_off).all())
+        both = np.array([affine, affine and aligned], dtype=np.int8)
+        self.comm.Allreduce(MPI.IN_PLACE, both, op=MPI.MIN)
+        return bool(both[0]), bool(both[1])
 
     def _find_bounds(self) -> NDArray[np.float64]:
         """The lower and upper corner of the box around all nodes. Collective."""

@@ -63,10 +63,15 @@ class Progress:
         equations = self.equations
         previous, before = self._last or (increment, residual)
         first, self._last = self._last is None, (increment, residual)
-        values = self.stage.base[0] + self.stage.weights[0] * increment
-        weights = equations.row_weights
-        sizes, moved, update, new, old = equations.fields.rms(
-            values, increment, increment - previous, weights * residual, weights * before
+        # One at a time, for the memory of large runs.
+        rms, weights = equations.fields.rms, equations.row_weights
+        squares = equations.fields.local_squares
+        sizes, moved, update, new, old = equations.fields.roots(
+            squares(self.stage.base[0] + self.stage.weights[0] * increment),
+            squares(increment),
+            squares(increment - previous),
+            squares(weights * residual),
+            squares(weights * before),
         )
         if not np.isfinite([sizes, new]).all():
             return Outcome.NOT_FINITE
@@ -75,7 +80,7 @@ class Progress:
         if _spread(np.append(sizes / equations.sizes, 1)) > 2:
             equations.weigh(sizes)
             weights = equations.row_weights
-            new, old = equations.fields.rms(weights * residual, weights * before)
+            new, old = rms(weights * residual, weights * before)
         share = _PER_INCREMENT * (moved / sizes).max() if self.stepping and moved.any() else 1
         allowed = self.tolerance * min(max(share, _LEAST_SHARE), 1)
         self._leak = equations.imbalance(self.stage, residual, self.tolerance) * allowed

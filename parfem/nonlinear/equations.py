@@ -33,13 +33,13 @@ class StageEquations:
         self.system, self.fields = system, system.fields
         self.jacobian = Jacobian(system, highest_only, conserves)
         self._masks = [
-            1.0 if varied.all() else system.space.spread(varied)[: system.size]
+            system.space.spread(varied)[: system.size] if np.ptp(1 * varied) else float(varied[0])
             for varied in self.jacobian.varied
         ]
         self.null_space: NullSpace | None = None
         self.held = self._fixed = system.prescribed
         self.is_singular = False  # whether the Jacobian has no slope along a mode that is not free
-        self.signs = np.ones(system.size)  # that make each field's diagonal positive
+        self.signs = np.ones(len(self.fields))  # that make each field's diagonal positive
         self._storage_terms: Array | float = 0.0
         self._evaluated: tuple[Stage, Array] | None = None
         self.sizes = self.column_scales = np.ones(len(self.fields))
@@ -217,8 +217,8 @@ class StageEquations:
         # A negative definite block is as good as a positive one, once its sign is turned.
         diagonal = self.operator.diagonal()
         above, below = self.fields.rms(np.maximum(diagonal, 0), np.minimum(diagonal, 0))
-        self.signs = self.fields.spread(np.where(below > above, -1.0, 1.0))[: self.system.size]
-        self.rows *= self.signs
+        self.signs = np.where(below > above, -1.0, 1.0)
+        self.rows *= self.fields.spread(self.signs)[: self.system.size]
         self.inverse_rows = 1 / np.where(self.rows == 0, np.inf, self.rows)
 
     def _felt_at(self, sizes: NDArray) -> NDArray[np.float64]:

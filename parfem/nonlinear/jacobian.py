@@ -6,13 +6,12 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from parfem.fem.assemble import MatrixAssembler
 from parfem.fem.forms.constant import Constant
 from parfem.fem.forms.lowering import components_of, with_shape
-from parfem.fem.sparsity import Matrix, union
-from parfem.linear.operator import Operator, StoredOperator
+from parfem.linear.operator import Operator
 from parfem.nonlinear.residual.slopes import linearized
 from parfem.nonlinear.residual.system import System
+from parfem.nonlinear.sums import sum_of
 
 _GRAIN = 1e-14
 
@@ -42,23 +41,16 @@ class Jacobian:
             if varied.any()
         }
         terms = [*system.rest, *([] if conserves else system.storage_rate)]
-        shared: dict = {}
         self._grain = Constant(space.mesh, np.zeros(space.shape))
         grain = system.unknowns[0], self._grain
-        rest = MatrixAssembler(linearized(terms, directions, grain), space, space, shared=shared)
         self._storage_weight = Constant(space.mesh, 0.0)
         along = {system.unknowns[0]: self._storage_weight * ufl.TrialFunction(space)}
-        slopes = linearized(system.storage if conserves else [], along, grain)
-        storage = MatrixAssembler(slopes, space, space, shared=shared)
-        # So that the residual is affine in the increment.
-        self.is_stored = not (rest.integrals or storage.integrals)
+        storage = linearized(system.storage if conserves else [], along, grain)
         self._stored = [k for k, (d, _) in enumerate(system.operators) if self.varied[d].any()]
-        patterns = [system.operators[k][1].value.matrix().pattern for k in self._stored]
-        self._matrix = Matrix(
-            union(space, space, [*patterns, rest.pattern, *[storage.pattern] * bool(slopes)])
-        )
-        self.operator: Operator = StoredOperator(self._matrix)
-        self._rest, self._storage = (part.aim_at(self._matrix.pattern) for part in (rest, storage))
+        linear = [(s, self.varied[d]) for d, s in (system.operators[k] for k in self._stored)]
+        self._sum = sum_of(system, linear, linearized(terms, directions, grain), storage)
+        self.operator: Operator = self._sum.operator
+        self.is_stored = self._sum.is_linear  # so that the residual is affine in the increment
 
     def recipe(self, time: float, weights: Sequence[float]) -> NDArray[np.float64]:
         """What the stored matrices are multiplied by."""
@@ -72,28 +64,19 @@ class Jacobian:
 
     def update(self, weights: Sequence[float]) -> Operator:
         """Make `operator` that of the state which the system has loaded, with no row prescribed."""
-        self._assemble(self._matrix, weights)
-        self._matrix.changed()
+        self._sum.update(self._weigh(weights))
         return self.operator
 
     def add_storage(self, weight: float) -> None:
         """Add the slope of what is stored, at the state that the system has loaded now."""
         self._storage_weight.assign(weight)
-        self._storage.add_into(self._matrix)
-        self._matrix.changed()
+        self._sum.add_storage()
 
     def copy_for(self, weights: Sequence[float] | NDArray) -> Operator:
         """As `update`, but an operator to keep."""
-        matrix = Matrix(self._matrix.pattern)
-        self._assemble(matrix, list(weights))
-        return StoredOperator(matrix)
+        return self._sum.copy(self._weigh(list(weights)))
 
-    def _assemble(self, matrix: Matrix, weights: Sequence[float]) -> None:
-        system = self.system
-        matrix.values[:] = 0
-        for k, weight in zip(self._stored, self.recipe(float(system.time), weights), strict=True):
-            derivative, stored = system.operators[k]
-            matrix.add(stored.value.matrix(), system.space.spread(weight * self.varied[derivative]))
+    def _weigh(self, weights: Sequence[float]) -> NDArray[np.float64]:
         for constant, weight in zip(self._weights, weights, strict=False):
             constant.assign(weight)
-        self._rest.add_into(matrix)
+        return self.recipe(float(self.system.time), weights)

@@ -64,6 +64,8 @@ class Tangent:
         old = self.linear.traits
         if self.linear.has_fallen_back:
             return False
+        if self.linear.is_unfit():
+            return True
         if not 0.1 < min(self.equations.stiffness, 1e4) / min(old.stiffness, 1e4) < 10:
             return True
         if not old.symmetric and old.skewness < _ONE_SIDED:
@@ -88,6 +90,7 @@ class Tangent:
             system, traits = self.equations.system, self.linear.traits
             # About as much memory as the matrix and its preconditioner take.
             capacity = min(max(round(2 * traits.row_length), 12), _MOST_REMEMBERED)
+            capacity = capacity if self.linear.choice.needs_matrix else 12
             definite = traits.symmetric and traits.positive
             self._projection = Projection(system.comm, system.size, capacity, definite)
         return self._projection

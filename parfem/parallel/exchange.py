@@ -1,5 +1,6 @@
 """Send rows of arrays to the ranks concerned, and to no others."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -63,22 +64,37 @@ class Route:
 
     def send(self, rows: NDArray) -> NDArray:
         """Deliver the rows; return those that arrive here."""
-        return self._move(rows[self._order], self._outgoing, self._incoming, self.size)
+        return self._start(rows[self._order], self._outgoing, self._incoming, self.size)()
 
     def reply(self, answers: NDArray) -> NDArray:
         """Answer each row that arrived; return the answers to our rows, in their order."""
-        arrived = self._move(answers, self._incoming, self._outgoing, len(self._order))
-        ordered = np.empty_like(arrived)
-        ordered[self._order] = arrived
-        return ordered
+        return self.start_reply(answers)()
 
-    def _move(self, rows: NDArray, outgoing: Spans, incoming: Spans, size: int) -> NDArray:
+    def start_reply(self, answers: NDArray) -> Callable[[], NDArray]:
+        """As `reply`, whose result comes from a call that waits for it."""
+        wait = self._start(answers, self._incoming, self._outgoing, len(self._order))
+
+        def finish() -> NDArray:
+            arrived = wait()
+            ordered = np.empty_like(arrived)
+            ordered[self._order] = arrived
+            return ordered
+
+        return finish
+
+    def _start(
+        self, rows: NDArray, outgoing: Spans, incoming: Spans, size: int
+    ) -> Callable[[], NDArray]:
         rows = np.ascontiguousarray(rows)
         arrived = np.empty((size, *rows.shape[1:]), dtype=rows.dtype)
         requests = [self.comm.Irecv(arrived[span], rank, _ROWS_TAG) for rank, span in incoming]
         requests += [self.comm.Isend(rows[span], rank, _ROWS_TAG) for rank, span in outgoing]
-        MPI.Request.Waitall(requests)
-        return arrived
+
+        def wait(_sent: NDArray = rows) -> NDArray:
+            MPI.Request.Waitall(requests)
+            return arrived
+
+        return wait
 
 
 def _spans(counts: dict[int, int]) -> Spans:

@@ -66,3 +66,9 @@ class Halo:
         """Copy the owners' rows of `values` to their ghosts. Collective."""
         if self.comm.size > 1:
             values[self.owned :] = self.fetch(values.__getitem__)
+
+    def update_during(self, values: NDArray, work: Callable[[], object]) -> None:
+        """As `update`, while doing work that reads no ghost. Collective."""
+        finish = self._route.start_reply(values[self._wanted])
+        work()
+        values[self.owned :] = finish()

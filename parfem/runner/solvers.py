@@ -15,6 +15,7 @@ from parfem.nonlinear.steady import SteadyProblem, project
 from parfem.parallel.errors import InputError
 from parfem.parallel.stopping import NEVER, Interrupter
 from parfem.stepping.integrator import Integrator, Settings
+from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.methods.space_time import SpaceTime
 from parfem.stepping.schedule import Schedule
 
@@ -72,7 +73,13 @@ def transient_system(model: Model, time: TimeSection, interrupter: Interrupter =
     """Collective."""
     with blaming(model.case, "time", "mass"):
         return System(
-            model.residual, model.u, model.bcs, time.mass == "lumped", interrupter, model.bounds
+            model.residual,
+            model.u,
+            model.bcs,
+            time.mass == "lumped",
+            interrupter,
+            model.bounds,
+            is_explicit(time.method),
         )
 
 

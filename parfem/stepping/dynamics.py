@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from parfem.fem.sparsity import routines_for
 from parfem.linear.operator import Array
-from parfem.linear.options import Options
+from parfem.linear.options import Options, names_any
 from parfem.linear.solver import LinearSolver
 from parfem.nonlinear.newton import Effort, Newton
 from parfem.nonlinear.outcome import NoConvergence
@@ -16,6 +17,7 @@ from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
 from parfem.stepping.carried import Carried, StepEnd
 from parfem.stepping.guess import Extrapolation
+from parfem.stepping.methods.lumped import LumpedRates, has_diagonal_mass
 from parfem.stepping.state import State
 
 # The share of a step by which a constrained system is moved to find its rates.
@@ -42,9 +44,12 @@ class Dynamics:
         self.effort = Effort.ALL  # before a failed solve is left to a shorter step
         self.remembers = True  # false during a step that is off the run's path
         self._guesses: dict[object, tuple[float, Extrapolation]] = {}
+        self._routines = routines_for(system.space)
         self._unit: float | None = None
         self._implicit: Newton | None = None
         self._rate_solver: Newton | None = None
+        is_plain = explicit and not names_any(("snes_", "ksp_", "pc_"), options)
+        self.lumped = LumpedRates(carried) if is_plain and has_diagonal_mass(system) else None
 
     def implicit(self) -> Newton:
         """The solver of implicit stages. Collective."""
@@ -70,11 +75,24 @@ class Dynamics:
 
     def state_part(self, values: Sequence[Array]) -> list[Array]:
         """Of U, U', U'' those that are integrated in time: U, and U' of second-order fields."""
+        if self.lumped:
+            return list(values[: self.system.order])  # it ignores what would be cleared
         return [values[0], values[1] * (self.orders == 2)] if self.is_second_order else [values[0]]
 
     def slope_part(self, values: Sequence[Array]) -> list[Array]:
         """The time derivative of `state_part`."""
         return self.state_part(values[1:])
+
+    def combined(
+        self, weights: Sequence[float] | Array, parts: Sequence[list[Array]]
+    ) -> list[Array]:
+        """The weighted sum of lists of arrays."""
+        used = [(weight, part) for weight, part in zip(weights, parts, strict=True) if weight]
+        factors, columns = (
+            np.array([w for w, _ in used], dtype=float),
+            zip(*(p for _, p in used), strict=True),
+        )
+        return [self._routines.combination(factors, arrays) for arrays in columns]
 
     def forget(self) -> None:
         self._guesses.clear()
@@ -196,7 +214,9 @@ class Dynamics:
         near: Sequence[Array],
         slot: object = None,
     ) -> list[Array]:
-        """U, U', ... for a given state_part. Fields without a time derivative are solved for."""
+        """U, U', ... for a state_part, which may change. Algebraic fields are solved for."""
+        if self.lumped and (values := self.lumped(self.inside(time), known)):
+            return values
         stage, own = self._rate_equations(time, known, step)
         highest = [near[d] * (self.orders == d) / stage.weights[d] for d in range(1, self.levels)]
         plain = sum(highest[1:], highest[0])[: self.system.size]
@@ -205,7 +225,7 @@ class Dynamics:
 
     def with_rates(self, state: State, step: float) -> State:
         """The state with the rates, and values of algebraic fields, that the equations give it."""
-        known = self.state_part(state.values)
+        known = [array.copy() for array in self.state_part(state.values)]
         with self.trying(Effort.ALL):
             values = self._exact_rates(state, known, step) or self._nudged_rates(state, known, step)
         return replace(state, values=values, has_rates=True)

@@ -217,10 +217,15 @@ class Integrator:
             )
         if self.method not in TABLEAUS or self.settings.allow_unstable:
             return
-        eigenvalues = Spectrum(self.dynamics, state, step).fastest()
-        limit = stable_step(TABLEAUS[self.method], eigenvalues, self.schedule.span)
+        spectrum, tableau = Spectrum(self.dynamics, state, step), TABLEAUS[self.method]
+        fixed, span = self.schedule.step, self.schedule.span
+        if fixed and spectrum.can_be_rough:
+            rough = stable_step(tableau, spectrum.fastest(roughly=True), span)
+            if fixed < rough / 2:
+                return
+        limit = stable_step(tableau, spectrum.fastest(), span)
         self.stepper.longest = 0.95 * limit
-        if self.schedule.step and min(self.schedule.step, self.schedule.span) > limit * (1 + 1e-9):
+        if fixed and min(fixed, span) > limit * (1 + 1e-9):
             raise refusal(
                 f"{self.method} would blow up from t = {state.time:.6g} with the step {step:.6g}: "
                 f"the largest stable step is {_rounded_down(limit)}. Shorten the step, use an "

@@ -6,20 +6,23 @@ from collections.abc import Callable
 import numpy as np
 import ufl
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from parfem.fem.boundary import DirichletBC
 from parfem.fem.function import Function
+from parfem.linear.lanczos import lanczos_values
 from parfem.linear.operator import Array, Operator, image
 from parfem.nonlinear.jacobian import Jacobian
 from parfem.nonlinear.newton import Newton
 from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.stage import Stage
+from parfem.parallel.agreement import anywhere
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.tableaus import Tableau
 from parfem.stepping.state import State
 
 _VECTORS = 60
+_FEW_VECTORS = 18  # Lanczos's method then finds less than half once in a million, at a size of 1e9
 _GROWTH_OF_WAVES = 2.0  # that a whole run may add; Heun's method adds some at any step
 
 
@@ -32,15 +35,21 @@ class Spectrum:
     def __init__(self, dynamics: Dynamics, state: State, step: float) -> None:
         self.dynamics, self.state, self.step = dynamics, state, step
         system = self.system = dynamics.system
+        self.can_be_rough = bool(dynamics.lumped and system.is_matrix_free)
         jacobian = Jacobian(system)
         system.load(dynamics.inside(state.time), state.values)
         self._pencil = _Pencil(system, [jacobian.copy_for(w) for w in np.eye(system.order + 1)])
         orders = system.component_orders
         self._orders = np.array([orders[f.component_indices].max() for f in system.fields.spaces])
 
-    def fastest(self) -> NDArray[np.complex128]:
-        """Ritz values that take in those of greatest magnitude."""
+    def fastest(self, roughly: bool = False) -> NDArray[np.complex128]:
+        """Ritz values that take in those of greatest magnitude, or `roughly` half of them."""
         dynamics, newton = self.dynamics, self.dynamics.rate_solver()
+        if self.can_be_rough:
+            stiffnesses = self._pencil.by_lanczos(_FEW_VECTORS if roughly else _VECTORS)
+            if stiffnesses is not None:
+                roots = np.sqrt(-stiffnesses.astype(complex))
+                return np.r_[roots, -roots] if dynamics.is_second_order else -stiffnesses + 0j
         dynamics.prepare_rates(self.state, self.step)
         found = []
         # The stiffness and the damping each have their own fastest modes.
@@ -79,6 +88,27 @@ class _Pencil:
         result[self.system.prescribed] = 0
         return result
 
+    def by_lanczos(self, steps: int) -> Array | None:
+        """Ritz values of K over a diagonal M, with no basis kept. K must be alone and symmetric."""
+        system, (_, *damping, mass) = self.system, self._operators
+        masses, noise = mass.diagonal().copy(), system.fields.noise()
+        masses[system.prescribed], noise[system.prescribed] = np.inf, 0
+        is_damped = any(image(operator, noise).any() for operator in damping)
+        if anywhere(system.comm, is_damped or not (masses > 0).all()):
+            return None
+        roots = masses**-0.5
+
+        def times(values: Array) -> Array:
+            return roots * self.times(0, roots * values)
+
+        other, product = noise**2, times(noise)
+        gap, size = _summed(
+            system.comm, [other @ product - noise @ times(other), product @ product]
+        )
+        if not gap**2 <= 1e-16 * size:
+            return None
+        return lanczos_values(system.comm, times, noise, steps)
+
     def ritz_values(
         self, onward: Callable[[Array], Array], orders: NDArray
     ) -> NDArray[np.complex128]:
@@ -94,7 +124,7 @@ class _Pencil:
         return system.comm.bcast(_eigenvalues(projected, orders[field_of]))
 
 
-def _summed(comm: MPI.Comm, partial: NDArray) -> NDArray:
+def _summed(comm: MPI.Comm, partial: ArrayLike) -> NDArray:
     total = np.array(partial, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return total

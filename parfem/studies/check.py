@@ -9,19 +9,21 @@ from parfem.case.geometry import build_mesh
 from parfem.case.load import Case
 from parfem.case.model.build import Model, build_model
 from parfem.case.model.weak_text import weak_form_lines
-from parfem.case.size import estimate_size
 from parfem.nonlinear.newton import Newton
 from parfem.nonlinear.residual.system import System
 from parfem.parallel.errors import SolverError
+from parfem.parallel.memory import peak_bytes
 from parfem.runner import solvers
 from parfem.runner.record import check_outputs
 from parfem.stepping.carried import Carried
 from parfem.stepping.dynamics import Dynamics
+from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.methods.tableaus import TABLEAUS
 from parfem.stepping.spectrum import Spectrum, stable_step, steady_extremes
 from parfem.stepping.state import State
 
-_PEAK_OVER_LEAST, _START_UP_MEGABYTES = 2, 110
+# Those that a run keeps beyond one solve's: in all, and for each stage of a step.
+_VECTORS, _VECTORS_A_STAGE = 12, {"explicit": 3, "implicit": 14}
 _ORDERS = ("no time derivative", "first order in time", "second order in time")
 
 
@@ -49,21 +51,32 @@ def check_case(case: Case, comm: MPI.Comm) -> Iterator[str]:
 
 def _solver_lines(model: Model, system: System, newton: Newton) -> Iterator[str]:
     assert newton.tangent.linear is not None
-    case, mesh, equations = model.case, model.mesh, newton.equations
+    mesh, equations, linear = model.mesh, newton.equations, newton.tangent.linear
     prescribed = mesh.comm.allreduce(len(system.prescribed))
-    entries = mesh.comm.allreduce(len(equations.operator.matrix().pattern.indices))
-    yield (
-        f"size: {system.space.dim():,} unknowns, {prescribed:,} of them prescribed; "
-        f"{entries:,} matrix entries"
-    )
+    needs_matrix = linear.choice.needs_matrix
+    matrix = f"{equations.operator.entries():,} matrix entries" if needs_matrix else "no matrix"
+    yield f"size: {system.space.dim():,} unknowns, {prescribed:,} of them prescribed; {matrix}"
     kind = "" if equations.jacobian.is_stored else ", inside Newton's method"
     yield f"solver: {newton.tangent.linear.choice.name}{kind}"
     if equations.null_space:
         yield f"null space: {len(equations.null_space.modes)} free mode(s); the mean is set to zero"
-    size = estimate_size(case, mesh.cell_type, mesh.gdim, mesh.total_cells)
-    megabytes = _PEAK_OVER_LEAST * size.bytes / 1e6 + _START_UP_MEGABYTES * mesh.comm.size
-    direct = ", and the factors" if newton.tangent.linear.choice.reach == "exact" else ""
-    yield f"memory: about {megabytes:,.0f} MB on all {mesh.comm.size} rank(s) together{direct}"
+    # What preconditioners and factors take is known only once they are made.
+    with np.errstate(all="ignore"):
+        newton.tangent.solve(system.fields.noise(), 0.5)
+    megabytes = mesh.comm.allreduce(peak_bytes() + 8 * system.size * _vectors(model, newton)) / 1e6
+    yield f"memory: about {megabytes:,.0f} MB on all {mesh.comm.size} rank(s) together"
+
+
+def _vectors(model: Model, newton: Newton) -> int:
+    time = model.case.time
+    if time is None:
+        return _VECTORS
+    stages = len(TABLEAUS[time.method].rows) if time.method in TABLEAUS else 1
+    if newton.system.order == 2 and time.method == "auto":
+        stages = 1
+    return (
+        _VECTORS + stages * _VECTORS_A_STAGE["explicit" if is_explicit(time.method) else "implicit"]
+    )
 
 
 def _steady_lines(model: Model) -> Iterator[str]:

@@ -33,7 +33,7 @@ def test_the_product_is_petscs_and_follows_changes(cells, size, degree):
     product = Product(matrix)
     for _ in range(2):
         matrix.as_petsc().mult(x, theirs)
-        product.mult(None, x, ours)
+        product(x, ours)
         assert (ours - theirs).norm() <= PRECISION * theirs.norm()
         matrix.multiply(x.array_r, ours.array_w)
         assert (ours - theirs).norm() <= 1e-14 * theirs.norm()

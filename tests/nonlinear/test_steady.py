@@ -173,7 +173,8 @@ def test_fields_of_very_different_sizes_are_each_accurate():
 
 @pytest.mark.usefixtures("packages", "iterative")
 @pytest.mark.parametrize("equation", ["poisson", "elasticity"])
-def test_iterations_stay_bounded_under_refinement(equation):
+def test_algebraic_multigrid_stays_bounded_under_refinement(equation, monkeypatch):
+    monkeypatch.setattr(selection, "can_coarsen_mesh", lambda matrix: False)
     counts = []
     for cells in (16, 64):
         mesh = parfem.grid_mesh([cells, cells])

@@ -57,9 +57,14 @@ def lower(expression: Expr, mesh: Mesh) -> Expr:
         if not isinstance(item, NodalCoefficient | Constant):
             kind = type(item).__name__
             raise InputError(f"a plain ufl.{kind} has no value: use parfem.Function or Constant")
-    if mesh.order > 1 and extract_type(expression, ufl.classes.CellDiameter):
-        expression = ufl.replace(expression, {ufl.CellDiameter(mesh): _diameters(mesh)})
-    return expand_derivatives(expression)
+    return expand_derivatives(with_diameters(expression, mesh) if mesh.order > 1 else expression)
+
+
+def with_diameters(expression: Expr, mesh: Mesh) -> Expr:
+    """With a function in place of the cell's diameter."""
+    if not extract_type(expression, ufl.classes.CellDiameter):
+        return expression
+    return ufl.replace(expression, {ufl.CellDiameter(mesh): _diameters(mesh)})
 
 
 class NodalCoefficient(ufl.Coefficient):

@@ -61,7 +61,7 @@ def settled_integrals(integrals: Iterable[ufl.Integral]) -> list[ufl.Integral]:
 def _degree(integrand: Expr, mesh: Mesh, asked: int | None) -> int:
     estimate = int(estimate_total_polynomial_degree(integrand))
     polynomial = is_polynomial(integrand)
-    affine = is_simplex(mesh.cell_type) and mesh.order == 1
+    affine, simplex = mesh.is_affine, is_simplex(mesh.cell_type)
     if asked is not None:
         # A cheaper rule that is exact too gives the same number.
         return min(asked, estimate) if polynomial and affine else asked
@@ -72,8 +72,11 @@ def _degree(integrand: Expr, mesh: Mesh, asked: int | None) -> int:
     else:
         # The estimate grows with every nested function and quotient; the orders need 2 * degree.
         estimate = min(max(estimate, 2 * degree), 2 * degree + 4)
-    simplex = is_simplex(mesh.cell_type)
+        is_tested = bool(extract_type(integrand, classes.Argument))
+        if is_tested and not simplex and degree >= 4 and estimate == 2 * degree + 2:
+            estimate -= 1  # which saves a point along each axis, and keeps the order
     volume_degree = mesh.tdim * (mesh.order - 1) if simplex else mesh.tdim * mesh.order - 1
+    volume_degree *= not affine
     curved_measure = mesh.order > 1 or (not affine and mesh.gdim > mesh.tdim)
     return max(estimate + min(volume_degree, 2), volume_degree, 4 if curved_measure else 0)
 

@@ -19,7 +19,12 @@ void free(void *);
 #define MVEC(signature) _ZGVbN2##signature
 #endif
 
-typedef double vec __attribute__((vector_size(8 * LANES)));
+#ifdef SINGLE
+typedef float real;
+#else
+typedef double real;
+#endif
+typedef real vec __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
@@ -27,6 +32,7 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 /* A scalar or a vector, as a vector. */
 #define V(x) ((x) - (vec){0})
 
+#ifndef SINGLE
 INLINE vec gather(const double *values, const int32_t *const *rows, int local, int stride)
 {
 #define ONE(lane) values[(ptrdiff_t)rows[lane][local] * stride]
@@ -76,3 +82,4 @@ INLINE vec v_integer_power(vec base, int exponent)
     for (int lane = 0; lane < LANES; ++lane) a[lane] = __builtin_##name((int)order[0], a[lane]);   \
     return a;                                                                                      \
   }
+#endif

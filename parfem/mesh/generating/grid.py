@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from parfem.mesh.ancestry import Lattice
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.parts import Part
 from parfem.mesh.piece import Piece
@@ -50,7 +51,11 @@ def grid_mesh(
             raise InputError(f"periodic axis {axis!r} needs at least 3 cells along it")
     wraps = [axis in periodic for axis in AXES[:dim]]
     block = _block([range(count) for count in counts], comm.size, comm.rank)
-    return Mesh(comm, _piece(cell_type, counts, box, wraps, block))
+    mesh = Mesh(comm, _piece(cell_type, counts, box, wraps, block))
+    if dim > 1:
+        lattice = Lattice(tuple(np.arange(n + 1) for n in counts), box[1] - box[0], tuple(wraps))
+        mesh.ancestry = lattice if lattice.can_coarsen() else None
+    return mesh
 
 
 def _corner(given: ArrayLike | None, default: float, dim: int) -> NDArray[np.float64]:

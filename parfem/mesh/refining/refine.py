@@ -7,11 +7,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from parfem.mesh.ancestry import Halving
 from parfem.mesh.distribute import distribute
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.orientation import sort_corners
 from parfem.mesh.piece import Piece
-from parfem.mesh.reference import corner_points, is_simplex
+from parfem.mesh.reference import corner_points, is_simplex, shape_functions
 from parfem.mesh.refining.bisection import Bisection
 from parfem.mesh.refining.halving import halve
 from parfem.mesh.refining.split import split_into_simplices
@@ -59,7 +60,7 @@ def refine(mesh: Mesh, marked: ArrayLike | None = None) -> Mesh:
         return MarkedRefinement(mesh).refine(marked)
     piece = mesh.owned_piece()
     children = halve(piece)
-    return _refined(mesh, piece, children, pack(children.shapes)[children.kinds])
+    return _refined(mesh, piece, children, pack(children.shapes)[children.kinds], is_uniform=True)
 
 
 def as_simplices(mesh: Mesh) -> Mesh:
@@ -105,10 +106,13 @@ class MarkedRefinement:
         return _refined(mesh, self._simplices, children, pack(weights @ in_cell[children.parents]))
 
 
-def _refined(mesh: Mesh, piece: Piece, children: Children, corners: NDArray) -> Mesh:
+def _refined(
+    mesh: Mesh, piece: Piece, children: Children, corners: NDArray, is_uniform: bool = False
+) -> Mesh:
     """`piece` holds the mesh's owned cells in their order, or the simplices of each."""
     comm, projection = mesh.comm, mesh.cache.get(_PROJECTION)
     fine = subdivide(comm, piece, children, projection)
+    ancestry = _halving(mesh, fine, children.parents, corners) if is_uniform else None
     in_each = max(len(piece) // max(mesh.owned_cells, 1), 1)
     parent_ids = mesh.piece.cell_ids[children.parents // in_each]
     largest, total = comm.allreduce(len(fine), op=MPI.MAX), comm.allreduce(len(fine))
@@ -129,4 +133,16 @@ def _refined(mesh: Mesh, piece: Piece, children: Children, corners: NDArray) -> 
     )
     if projection:
         follow_boundary(refined, projection)
+    refined.ancestry = ancestry
     return refined
+
+
+def _halving(mesh: Mesh, fine: Piece, parents: NDArray, corners: NDArray) -> Halving:
+    homes = np.full(len(fine.nodes), -1, dtype=np.int64)
+    for corner, nodes in enumerate(fine.corner_nodes.T):
+        homes[nodes] = np.arange(len(fine)) * corners.shape[1] + corner
+    cells, local = np.divmod(homes[homes >= 0], corners.shape[1])
+    around = mesh.piece.node_vertices[mesh.piece.corner_nodes[parents[cells]]]
+    weights = shape_functions(mesh.cell_type, 1, unpack(np.arange(3**mesh.tdim), mesh.tdim))[0]
+    vertices = fine.node_vertices[homes >= 0]
+    return Halving(vertices, around, corners[cells, local], weights.round(12), mesh.ancestry)

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from parfem.fem.assemble import MatrixAssembler
 from parfem.fem.space import FunctionSpace
-from parfem.fem.sparsity import Matrix
+from parfem.fem.sparsity import Matrix, Pattern
+from parfem.linear.matrix_free.operator import FormOperator
+from parfem.linear.operator import image
+from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
 
 _CANNOT_LUMP = (
@@ -33,8 +36,12 @@ def _reference_lumping(element: basix.ufl._ElementBase) -> tuple[NDArray[np.floa
     return factor * diagonal, factor
 
 
-def lumped_matrix(integrals: list[ufl.Integral], space: FunctionSpace) -> tuple[Matrix, NDArray]:
-    """The lumped matrix of a mass term over cells, and its element entries. Collective."""
+def lumped_matrix(integrals: list[ufl.Integral], space: FunctionSpace, is_large: bool) -> Matrix:
+    """The lumped matrix of a mass term over cells. Collective."""
+    if is_large and (diagonal := _lumped_diagonal(FormOperator(integrals, space))) is not None:
+        matrix = Matrix(Pattern.least(space, space))
+        matrix.values[:-1] = diagonal
+        return matrix
     width = space.dofmap.shape[1]
     component, node = np.empty((2, width), dtype=np.int32)
     for index, columns in enumerate(space.columns):
@@ -52,10 +59,22 @@ def lumped_matrix(integrals: list[ufl.Integral], space: FunctionSpace) -> tuple[
         dropped = by_diagonal[component[j]] & (node[i] != node[j])
         return np.stack([np.where(dropped, width, i), place[component[j], node[i]]], axis=1)
 
-    assembler = MatrixAssembler(integrals, space, space, redirect)
-    matrix = assembler()
+    matrix = MatrixAssembler(integrals, space, space, redirect)()
     matrix.scale(np.ones(space.halo.owned), space.spread([factor or 1.0 for factor in factors]))
-    return matrix, assembler.entries
+    return matrix
+
+
+def _lumped_diagonal(mass: FormOperator) -> NDArray | None:
+    """With no element matrices; None if the mass couples components. Collective."""
+    space = mass.space
+    diagonal = np.zeros(space.halo.owned)
+    for unit, scalar in zip(np.eye(len(space.scalars)), space.scalars, strict=True):
+        own = space.spread(unit)[: len(diagonal)]
+        sums, factor = image(mass, own), _reference_lumping(scalar.nodes.element)[1]
+        if anywhere(space.mesh.comm, sums[own == 0].any()):
+            return None
+        diagonal += own * (sums if factor is None else factor * mass.diagonal())
+    return diagonal
 
 
 def nodal_rule(space: FunctionSpace) -> dict:

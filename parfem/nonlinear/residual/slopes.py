@@ -2,14 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_coefficients
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
+from parfem.fem.forms.lowering import as_expression
 from parfem.fem.function import Function
+from parfem.fem.space import FunctionSpace
+from parfem.resolution.formula import Formula
 
 Expr = Any  # UFL attaches its operators at run time, unseen by type checkers
 Grain = tuple[Function, Expr]  # the unknown, and a uniform change of it too small to matter
@@ -27,6 +32,21 @@ def linearized(
             along = ufl.replace(finite_at_zero(slope, grain), {trial: direction})
             found.append(integral.reconstruct(integrand=along))
     return found
+
+
+def trial_components(integrals: list[ufl.Integral], space: FunctionSpace) -> NDArray[np.bool_]:
+    """Which components of the trial function a bilinear form holds, whatever its constants are."""
+    occurs, trial = np.zeros(len(space.scalars), dtype=bool), ufl.TrialFunction(space)
+    for integral in integrals:
+        arbitrary = {
+            c: as_expression(np.full(c.ufl_shape, np.pi + k))
+            for k, c in enumerate(extract_constants(integral))
+        }
+        integrand = expand_derivatives(ufl.replace(integral.integrand(), arbitrary))
+        for variable in Formula([integrand]).variables_in_use():
+            if trial in extract_arguments(variable.term):
+                occurs[variable.flat(space.shape)] = True
+    return occurs
 
 
 def finite_at_zero(slope: Expr, grain: Grain | None = None) -> Expr:

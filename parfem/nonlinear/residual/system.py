@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
@@ -18,10 +17,12 @@ from parfem.fem.forms.quadrature import settled_integrals
 from parfem.fem.forms.rate import by_chain_rule, under_the_rate
 from parfem.fem.function import Function
 from parfem.linear.field_norms import Fields
+from parfem.linear.matrix_free.cost import prefers_no_matrix
+from parfem.linear.matrix_free.operator import FormOperator
 from parfem.linear.operator import Array, Operator, StoredOperator
 from parfem.nonlinear.bounds import Bounds, Limits
 from parfem.nonlinear.residual.lumping import lumped_matrix, nodal_rule
-from parfem.nonlinear.residual.slopes import finite_at_zero, linearized
+from parfem.nonlinear.residual.slopes import finite_at_zero, linearized, trial_components
 from parfem.nonlinear.residual.stored import Stored, Watch
 from parfem.nonlinear.residual.terms import LOAD, MOVING_LOAD, REST, STORAGE, Kind, sort_terms
 from parfem.parallel.agreement import anywhere
@@ -37,7 +38,8 @@ class System:
     Arrays are over the owned unknowns. Prescribed unknowns keep their places in them, so that
     blocks stay whole, but are no unknowns: `load` sets them and their rates from the conditions.
     Terms `Dt(g)` with a nonlinear g are the rate of the vector that `stored` gives.
-    Whatever solves the system asks the `interrupter` whether to go on.
+    Whatever solves the system asks the `interrupter` whether to go on. If it is to be stepped
+    by an `explicit` method, its linear terms need only their products.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class System:
         lumped: bool = False,
         interrupter: Interrupter = NEVER,
         bounds: Limits = None,
+        explicit: bool = False,
     ) -> None:
         _check_form(form, u)
         self.interrupter = interrupter
@@ -56,6 +59,8 @@ class System:
         self.fields = Fields(self.space, _field_names(u))
         self.form, self.bounds = form, Bounds.of(bounds, self.fields)
         self.size = self.space.halo.owned
+        mesh = self.space.mesh
+        self.is_matrix_free = prefers_no_matrix(u.ufl_element(), mesh.total_cells, explicit)
         self.time = Time(self.space.mesh)
         self.constraints = Constraints(u, bcs)
         self.prescribed = self.constraints.unknowns
@@ -69,7 +74,7 @@ class System:
         self.operators: list[tuple[int, Stored]] = []
         self._loads: list[Stored] = []
         self.terms = self._sorted(integrals, lumped)
-        self._store(self.terms, lumped)
+        self._store(self.terms, lumped, explicit and self.is_matrix_free)
         self.has_mass = any(kind.has_rate and kind.role != STORAGE for kind, _ in self.terms)
         # What the last residual had from the terms that are not stored.
         self.rest_part, self.storage_part = np.zeros(self.space.halo.size), np.zeros(self.size)
@@ -88,7 +93,9 @@ class System:
                 terms.append((kind, integral.reconstruct(integrand=part, metadata=rule)))
         return terms
 
-    def _store(self, terms: list[tuple[Kind, ufl.Integral]], lumped: bool) -> None:
+    def _store(
+        self, terms: list[tuple[Kind, ufl.Integral]], lumped: bool, in_one_pass: bool
+    ) -> None:
         groups: dict[tuple, list[ufl.Integral]] = defaultdict(list)
         for kind, integral in terms:
             lump = lumped and _can_lump(kind, integral) and kind.role >= 0
@@ -102,6 +109,11 @@ class System:
             settled_integrals(i.reconstruct(integrand=written(i.integrand())) for i in storage)
             for written in (under_the_rate, lambda term: finite_at_zero(by_chain_rule(term)))
         )
+        for key in [key for key in groups if key[0] == 0 and in_one_pass]:
+            factor = 1 if key[1] is None else key[1]
+            groups[REST, None, False] += settled_integrals(
+                i.reconstruct(integrand=factor * i.integrand()) for i in groups.pop(key)
+            )
         self.rest = settled_integrals(groups.pop((REST, None, False), []))
         self._rest, self._storage, self._storage_rate = (
             VectorAssembler(integrals, self.space)
@@ -109,7 +121,7 @@ class System:
         )
         self._moving_load = VectorAssembler(groups.pop((MOVING_LOAD, None, False), []), self.space)
         read = [*self._rest.coefficients, *self._storage.coefficients]
-        self._read_by_rest = [u for u in self.unknowns if u in read]
+        self.read_by_rest = [u for u in self.unknowns if u in read]
         self._shared: dict | None = {}
         for (role, factor, lump), integrals in groups.items():
             if role == LOAD:
@@ -121,35 +133,30 @@ class System:
             bilinear = [
                 i.reconstruct(integrand=ufl.replace(i.integrand(), trial)) for i in integrals
             ]
-            self.operators.append(
-                (role, Stored(bilinear, factor, self._builder(bilinear, role, lump)))
-            )
+            self.operators.append((role, Stored(bilinear, factor, self._builder(bilinear, lump))))
+            self._note_order(role, bilinear)
         self._shared = None
         for derivative, rate in enumerate(self.unknowns):
             if derivative and rate in (*self._rest.coefficients, *self._storage_rate.coefficients):
                 along = {rate: ufl.TrialFunction(self.space)}
                 slopes = linearized([*self.rest, *self.storage_rate], along)
-                self._note_order(
-                    derivative, MatrixAssembler(slopes, self.space, self.space).entries
-                )
+                self._note_order(derivative, slopes)
 
-    def _builder(self, integrals: list, derivative: int, lump: bool) -> Callable[[], Operator]:
+    def _note_order(self, derivative: int, bilinear: list[ufl.Integral]) -> None:
+        if derivative:
+            occurs = trial_components(bilinear, self.space)
+            np.maximum(self.component_orders, derivative * occurs, out=self.component_orders)
+
+    def _builder(self, integrals: list, lump: bool) -> Callable[[], Operator]:
         def build() -> Operator:
+            space = self.space
             if lump:
-                matrix, entries = lumped_matrix(integrals, self.space)
-            else:
-                assembler = MatrixAssembler(integrals, self.space, self.space, shared=self._shared)
-                matrix, entries = assembler(), assembler.entries
-            self._note_order(derivative, entries)
-            return StoredOperator(matrix)
+                return StoredOperator(lumped_matrix(integrals, space, self.is_matrix_free))
+            if self.is_matrix_free:
+                return FormOperator(integrals, space)
+            return StoredOperator(MatrixAssembler(integrals, space, space, shared=self._shared)())
 
         return build
-
-    def _note_order(self, derivative: int, entries: NDArray) -> None:
-        used = np.zeros(self.space.dofmap.shape[1], dtype=bool)
-        used[entries[:, 1] % len(used)] = True
-        occurs = np.array([used[columns].any() for columns in self.space.columns])
-        np.maximum(self.component_orders, derivative * occurs, out=self.component_orders)
 
     def has_changes(self) -> bool:
         """Whether the user has changed any data since `take_changes`."""
@@ -171,9 +178,7 @@ class System:
         """The loads, the prescribed values with their rates, and the matrices' factors."""
         self.time.assign(time)
         if self._known is None or self._known[0] != time:
-            loads = self._moving_load()
-            for stored in self._loads:
-                loads += stored.factor() * stored.value
+            loads = self._known[1] if self._known and self._loads_stay() else self._summed_loads()
             if self._known is None or self.constraints.moves:
                 values = [self.constraints.values(d) for d in range(self.order + 1)]
             else:
@@ -181,8 +186,21 @@ class System:
             self._known = time, loads, values, [stored.factor() for _, stored in self.operators]
         return self._known[1:]
 
+    def _loads_stay(self) -> bool:
+        return not self._moving_load.integrals and all(load.is_constant for load in self._loads)
+
+    def _summed_loads(self) -> Array:
+        loads = self._moving_load()
+        for stored in self._loads:
+            loads += stored.factor() * stored.value
+        return loads
+
     def loads(self, time: float) -> Array:
         return self._at(time)[0]
+
+    @property
+    def has_loads(self) -> bool:
+        return bool(self._loads or self._moving_load.integrals)
 
     def factors(self, time: float) -> list[float]:
         return self._at(time)[2]
@@ -199,7 +217,7 @@ class System:
         for unknown, array in zip(self.unknowns, state, strict=False):
             unknown.array[: self.size] = array[: self.size]
         self.prescribe(time, [unknown.array for unknown in self.unknowns if prescribe])
-        for unknown in self.unknowns if ghosts else self._read_by_rest:
+        for unknown in self.unknowns if ghosts else self.read_by_rest:
             unknown.update_ghosts()
 
     def load_for_storage(self, time: float, values: Array) -> None:
@@ -214,16 +232,20 @@ class System:
         """What stands under the Dt of the storage terms, tested, for what was loaded."""
         return self._storage()
 
+    def evaluate_rest(self) -> Array:
+        """The owned `rest_part`, for what was loaded."""
+        if self._rest.integrals:
+            self.rest_part[:] = 0
+            self._rest.add_into(self.rest_part)
+        return self.rest_part[: self.size]
+
     def residual(self, storage_rate: Array | None = None) -> Array:
         """The residual of what was loaded. In prescribed rows it is the reaction.
 
         The rate of what is `stored` is by the chain rule, unless it is given.
         """
         loads, _, factors = self._at(float(self.time))
-        if self._rest.integrals:
-            self.rest_part[:] = 0
-            self._rest.add_into(self.rest_part)
-        residual = loads + self.rest_part[: self.size] if self._rest.integrals else loads.copy()
+        residual = loads + self.evaluate_rest() if self._rest.integrals else loads.copy()
         if self.storage:
             if storage_rate is None:
                 refresh_ghosts(self.unknowns)

@@ -52,7 +52,8 @@ class Guard:
         """The unknowns that a bound holds against their equations."""
         if not (bounds := self.system.bounds):
             return np.zeros(0, dtype=int)
-        values, push = self.values(stage, increment), -self.equations.signs * residual
+        signs = self.equations.fields.spread(self.equations.signs)[: len(residual)]
+        values, push = self.values(stage, increment), -signs * residual
         near = 4e-16 * (abs(stage.base[0]) + abs(values))
         return np.flatnonzero(bounds.resisting(values, push, near))
 

@@ -1,7 +1,6 @@
 """The time schemes: each takes a state and a step to a new state and an error estimate."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -55,16 +54,6 @@ def make_scheme(method: str, dynamics: Dynamics) -> Scheme:
     return BackwardDifferences(dynamics, int(method.removeprefix("bdf")))
 
 
-def _combined(weights: Sequence[float] | Array, parts: Sequence[list[Array]]) -> list[Array]:
-    """The weighted sum of lists of arrays."""
-    used = [(weight, part) for weight, part in zip(weights, parts, strict=True) if weight]
-    totals = [used[0][0] * array for array in used[0][1]]
-    for weight, part in used[1:]:
-        for total, array in zip(totals, part, strict=True):
-            total += weight * array
-    return totals
-
-
 class RungeKutta:
     """A `starter` that needs no first slope takes the steps that have none to start from."""
 
@@ -91,7 +80,7 @@ class RungeKutta:
         parts = [dynamics.state_part(values), dynamics.slope_part(values)]
         reached = 0.0
         for index, row in enumerate(tableau.rows):
-            known = _combined([1, *(step * a for a in row)], parts)
+            known = self.dynamics.combined([1, *(step * a for a in row)], parts)
             share = sum(row) + tableau.diagonal
             share = 1.0 if math.isclose(share, 1) else share
             time = state.time + share * step
@@ -111,13 +100,13 @@ class RungeKutta:
             reached = share
         if tableau.weights is not None:
             values = self._ending(
-                _combined([1, *(step * b for b in tableau.weights)], parts), values
+                self.dynamics.combined([1, *(step * b for b in tableau.weights)], parts), values
             )
             dynamics.system.prescribe(dynamics.inside(state.time + step), values)
         error = None
         if estimating:
             gaps = step * (np.array(tableau.result_weights) - tableau.embedded)
-            error = _combined(gaps, [part[:1] for part in parts[1:]])[0]
+            error = self.dynamics.combined(gaps, [part[:1] for part in parts[1:]])[0]
         return replace(state, time=state.time + step, values=values, has_rates=True), error
 
     def _ending(self, integrated: list[Array], last_stage: list[Array]) -> list[Array]:
@@ -151,12 +140,14 @@ class BackwardDifferences:
         near, k = back[: self.order], self.order
         # The polynomial through the new point and `order` old ones has this slope at the new one.
         lead = (1 / near).sum()
-        known = _combined(_extrapolating(near) / near / lead, [part for _, part in earlier])
+        known = self.dynamics.combined(
+            _extrapolating(near) / near / lead, [part for _, part in earlier]
+        )
         time = state.time + step
         values = self.dynamics.implicit_stage(time, known, step / lead, state.values[0], "bdf")
         error = None
         if estimating:
-            predicted = _combined(
+            predicted = self.dynamics.combined(
                 _extrapolating(back[: k + 1]), [p[:1] for _, p in history[: k + 1]]
             )
             error = (values[0] - predicted[0]) / (lead * back[k])

@@ -1,0 +1,1 @@
+"""Kernels over cells that apply each basis in sweeps: axis by axis, or written out."""

@@ -1,0 +1,1 @@
+"""Multigrid in the degree and the mesh, as levels for PETSc's PCMG."""

@@ -1,0 +1,151 @@
+"""A Jacobian's terms summed into one operator: as a matrix, or as a form. All is collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+
+from parfem.fem.assemble import MatrixAssembler
+from parfem.fem.forms.constant import Constant
+from parfem.fem.forms.lowering import NodalCoefficient, components_of, with_shape
+from parfem.fem.sparsity import Matrix, union
+from parfem.linear.matrix_free.action import with_arguments
+from parfem.linear.matrix_free.operator import FormOperator
+from parfem.linear.operator import Array, Operator, StoredOperator
+from parfem.nonlinear.residual.slopes import trial_components
+from parfem.nonlinear.residual.stored import Stored
+from parfem.nonlinear.residual.system import System
+
+# Each linear term with the components that vary in it. A recipe gives each such term a factor.
+Linear = Sequence[tuple[Stored, NDArray[np.bool_]]]
+Integrals = list[ufl.Integral]
+
+
+def sum_of(
+    system: System, linear: Linear, rest: Integrals, storage: Integrals
+) -> "MatrixSum | FormSum":
+    """`rest` and `storage` are bilinear forms that hold the state."""
+    stored = [s.value for s, _ in linear if isinstance(s.value, StoredOperator)]
+    has_forms = len(stored) < len(linear) or any(
+        trial_components(terms, system.space).any()
+        for terms in (rest, storage)
+        if system.is_matrix_free
+    )
+    are_diagonal = has_forms and all(s.entries() == system.space.dim() for s in stored)
+    return (FormSum if are_diagonal else MatrixSum)(system, linear, rest, storage)
+
+
+class MatrixSum:
+    def __init__(self, system: System, linear: Linear, rest: Integrals, storage: Integrals) -> None:
+        self._space = space = system.space
+        self._linear, shared = linear, dict[object, object]()
+        parts = [MatrixAssembler(terms, space, space, shared=shared) for terms in (rest, storage)]
+        self.is_linear = not any(part.integrals for part in parts)
+        patterns = [stored.value.matrix().pattern for stored, _ in linear]
+        patterns += [part.pattern for part in parts[: 1 + bool(storage)]]
+        self._matrix = Matrix(union(space, space, patterns))
+        self.operator = StoredOperator(self._matrix)
+        self._rest, self._storage = (part.aim_at(self._matrix.pattern) for part in parts)
+
+    def update(self, recipe: Array) -> None:
+        self._assemble(self._matrix, recipe)
+        self._matrix.changed()
+
+    def add_storage(self) -> None:
+        self._storage.add_into(self._matrix)
+        self._matrix.changed()
+
+    def copy(self, recipe: Array) -> Operator:
+        matrix = Matrix(self._matrix.pattern)
+        self._assemble(matrix, recipe)
+        return StoredOperator(matrix)
+
+    def _assemble(self, matrix: Matrix, recipe: Array) -> None:
+        matrix.values[:] = 0
+        for (stored, varied), factor in zip(self._linear, recipe, strict=True):
+            matrix.add(stored.value.matrix(), self._space.spread(factor * varied))
+        self._rest.add_into(matrix)
+
+
+class _Snapshot:
+    """Integrals on copies of their constants and of the unknowns, which `take` renews."""
+
+    def __init__(self, integrals: Integrals, system: System) -> None:
+        mesh = system.space.mesh
+        read = {f for integral in integrals for f in extract_coefficients(integral)}
+        self._functions = {
+            u: NodalCoefficient(u.space, np.zeros(len(u.array)))
+            for u in system.unknowns
+            if u in read
+        }
+        constants = sorted({c for i in integrals for c in extract_constants(i)}, key=Constant.count)
+        self._constants = {c: Constant(mesh, np.zeros(c.ufl_shape)) for c in constants}
+        copies = {**self._functions, **self._constants}
+        self.integrals = [
+            i.reconstruct(integrand=ufl.replace(i.integrand(), copies)) for i in integrals
+        ]
+
+    def take(self) -> None:
+        for function, copy in self._functions.items():
+            copy.array[:] = function.array
+            copy.update_ghosts()
+        for constant, twin in self._constants.items():
+            twin.assign(constant)
+
+
+class FormSum:
+    """Terms that are stored are diagonal here, and become the operator's shift."""
+
+    def __init__(self, system: System, linear: Linear, rest: Integrals, storage: Integrals) -> None:
+        self._system, self._linear, space = system, linear, system.space
+        self._factors = [Constant(space.mesh, 0.0) for _ in linear]
+        test, trial = ufl.TestFunction(space), components_of(ufl.TrialFunction(space))
+        self._forms: list[Integrals] = []
+        for (stored, varied), factor in zip(linear, self._factors, strict=True):
+            own = stored.value.integrals if isinstance(stored.value, FormOperator) else []
+            moved = with_shape(
+                [t * int(v) for t, v in zip(trial, varied, strict=True)], space.shape
+            )
+            self._forms.append(
+                [
+                    i.reconstruct(integrand=factor * i.integrand())
+                    for i in (own if varied.all() else with_arguments(own, space, test, moved))
+                ]
+            )
+        self._rest = rest
+        self.is_linear = not trial_components([*rest, *storage], space).any()
+        self._terms = _Snapshot([*(i for form in self._forms for i in form), *rest], system)
+        self._storage = _Snapshot(storage, system)
+        self.operator = FormOperator([*self._terms.integrals, *self._storage.integrals], space)
+
+    def _shift(self, recipe: Array) -> Array | None:
+        for constant, factor in zip(self._factors, recipe, strict=True):
+            constant.assign(factor)
+        space, size = self._system.space, self._system.size
+        diagonals = [
+            stored.value.diagonal() * space.spread(factor * varied)[:size]
+            for (stored, varied), factor in zip(self._linear, recipe, strict=True)
+            if factor and isinstance(stored.value, StoredOperator)
+        ]
+        return sum(diagonals[1:], diagonals[0]) if diagonals else None
+
+    def update(self, recipe: Array) -> None:
+        self.operator.changed(self._shift(recipe))
+        self._terms.take()
+
+    def add_storage(self) -> None:
+        self.operator.changed(self.operator.shift)
+        self._storage.take()
+
+    def copy(self, recipe: Array) -> Operator:
+        shift = self._shift(recipe)
+        forms = [
+            i for form, factor in zip(self._forms, recipe, strict=True) if factor for i in form
+        ]
+        terms = _Snapshot([*forms, *self._rest], self._system)
+        terms.take()
+        operator = FormOperator(terms.integrals, self._system.space)
+        operator.changed(shift)
+        return operator
