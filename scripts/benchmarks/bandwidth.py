@@ -31,9 +31,7 @@ def main() -> None:
     report["sparse product by rows"] = moved / best_time(lambda: matrix.multiply(*arrays))
     report["the same by PETSc"] = moved / best_time(lambda: matrix.as_petsc().mult(u, image))
     product, moved = Product(matrix), 4 * len(matrix.values) + 16 * space.dim()
-    report["sparse product by diagonals"] = moved / best_time(
-        lambda: product.mult(matrix.as_petsc(), u, image)
-    )
+    report["sparse product by diagonals"] = moved / best_time(lambda: product(u, image))
 
     geometry = piece.nodes.nbytes + piece.cell_nodes.nbytes
     moved = geometry + aimed.places[0].nbytes + 2 * matrix.values.nbytes

@@ -1,4 +1,4 @@
-"""Measure parfem beside DOLFINx and NGSolve, and print the results as Markdown tables."""
+"""Measure parfem beside DOLFINx, NGSolve and deal.II, and print the results as Markdown tables."""
 
 import argparse
 import math
@@ -13,6 +13,7 @@ from pathlib import Path
 from contenders import HERE, ROOT, Measurement, Peers, measure, parfem
 
 WORKLOADS = ("reaction", "laser", "nonlinear-heat", "beam")
+LARGE = {"poisson": "dealii", "soliton": "dealii", "bracket": "dolfinx", "cooling": "dolfinx"}
 AGREEMENT = 1e-6
 ACCURACY = 1e-5  # of the totals, in the race to an accurate answer
 
@@ -85,6 +86,60 @@ def workloads(peers: Peers, repeats: int) -> None:
         rows,
     )
     print(f"\nAgainst the faster peer, geometric mean: {statistics.geometric_mean(ratios):.2f}")
+
+
+def large(peers: Peers, repeats: int) -> None:
+    rows = []
+    for name, peer in LARGE.items():
+        ours_again = partial(parfem, case(name))
+        for fill_cache in [ours_again] * (repeats < 3):
+            fill_cache()
+        ours, theirs = medians(
+            repeats, ours=ours_again, theirs=partial(getattr(peers, peer), name)
+        ).values()
+        if (
+            not (off := disagreement(ours.report["monitors"], theirs.report["monitors"]))
+            <= AGREEMENT
+        ):
+            sys.exit(f"{name}: parfem and {peer} differ by {off:.1e}")
+        memory = f"{ours.megabytes:.0f}, {theirs.megabytes:.0f}"
+        rows.append(
+            [
+                name,
+                peer,
+                ours.seconds,
+                theirs.seconds,
+                theirs.seconds / ours.seconds,
+                memory,
+                phases(ours),
+            ]
+        )
+    table(
+        "workload | peer | parfem, s | peer, s | ratio | largest ranks, MB | phases, s",
+        rows,
+    )
+
+
+def products(peers: Peers, repeats: int) -> None:
+    report = measure([sys.executable, HERE / "products.py"]).report
+    table(
+        "one core | ns an unknown | share of streaming | share of BLAS's flops",
+        (
+            [name, time, f"{moved:.0%}", f"{done:.0%}"]
+            for name, (time, moved, done) in report.items()
+        ),
+    )
+
+
+def multigrid(peers: Peers, repeats: int) -> None:
+    rows = []
+    for cells, count in ((34, 2), (64, 1), (64, 2), (64, 16), (136, 2)):
+        run = parfem(case("poisson"), f"mesh.cells={cells}", ranks=count)
+        iterations = run.report["solver"]["linear_iterations"]
+        rows.append(
+            [f"{run.report['unknowns']:,}", count, iterations, run.seconds, round(run.megabytes)]
+        )
+    table("poisson's unknowns | ranks | iterations | seconds | largest rank, MB", rows)
 
 
 def assembly(peers: Peers, repeats: int) -> None:
@@ -197,7 +252,19 @@ def start(peers: Peers, repeats: int) -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (workloads, assembly, bandwidth, ranks, growth, accuracy, start)
+    part.__name__: part
+    for part in (
+        workloads,
+        large,
+        products,
+        multigrid,
+        assembly,
+        bandwidth,
+        ranks,
+        growth,
+        accuracy,
+        start,
+    )
 }
 
 

@@ -15,7 +15,7 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 _REQUIREMENTS = {
-    "dolfinx": ["dolfinx-solver-real>=0.11,<0.12", "meshio", "setuptools"],
+    "dolfinx": ["dolfinx-solver-real>=0.11,<0.12", "meshio", "setuptools", "h5py"],
     "ngsolve": ["ngsolve>=6.2,<7", "meshio"],
 }
 
@@ -81,6 +81,15 @@ class Peers:
         programs, script = self.programs("dolfinx"), HERE / "peers/dolfinx_baseline.py"
         command = [programs / "mpiexec", "-n", 2, programs / "python", script, workload]
         return measure(command, {"WORKLOAD_ARGUMENTS": json.dumps(arguments)})
+
+    def dealii(self, workload: str) -> Measurement:
+        home = self.folder / "dealii"
+        if not (program := home / "dealii_baseline").exists():
+            print(f"building against deal.II 9.4 (libdeal.ii-dev) in {home}", file=sys.stderr)
+            measure(["cmake", "-S", HERE / "peers", "-B", home])
+            measure(["cmake", "--build", home])
+        as_root = dict.fromkeys(["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"], "1")
+        return measure(["mpirun", "-n", 2, program, workload], as_root)
 
     def ngsolve(self, workload: str) -> Measurement:
         script = HERE / "peers/ngsolve_baseline.py"

@@ -1,4 +1,4 @@
-"""The four speed workloads, written for DOLFINx 0.11 as a careful user would write them.
+"""The workloads, written for DOLFINx 0.11 as a careful user would write them.
 
     mpiexec -n 2 python dolfinx_baseline.py WORKLOAD [-ksp_type ... any PETSc option]
 
@@ -231,12 +231,81 @@ def beam() -> dict[str, float]:
     return {"sag": integral(u[2] * dx)}
 
 
+def read_bracket() -> tuple[mesh.Mesh, ufl.Measure]:
+    """The mesh, and its boundary measure with the wall as 1 and the tip as 2."""
+    import h5py
+
+    points, cells = np.zeros((0, 3)), np.zeros((0, 4), dtype=np.int64)
+    if COMM.rank == 0:
+        with h5py.File(MESHES / "bracket.h5") as file:
+            points, cells = file["data0"][:], file["data1"][:].astype(np.int64)
+    geometry = ufl.Mesh(basix.ufl.element("P", "tetrahedron", 1, shape=(3,)))
+    domain = mesh.create_mesh(COMM, cells, geometry, points)
+    ends = mesh.locate_entities_boundary(domain, 2, lambda p: np.isclose(abs(p[0] - 0.06), 0.06))
+    ends.sort()
+    labels = 1 + (mesh.compute_midpoints(domain, 2, ends)[:, 0] > 0.06).astype(np.int32)
+    return domain, ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 2, ends, labels))
+
+
+def bracket() -> dict[str, float]:
+    defaults(
+        ksp_type="cg",
+        ksp_rtol=1e-6,
+        pc_type="gamg",
+        pc_gamg_coarse_eq_limit=1000,
+        mg_levels_ksp_type="chebyshev",
+        mg_levels_pc_type="jacobi",
+    )
+    domain, ds = read_bracket()
+    space = fem.functionspace(domain, ("P", 2, (3,)))
+    u, w, v = fem.Function(space), ufl.TrialFunction(space), ufl.TestFunction(space)
+    stress = 2 * 80e9 * ufl.sym(grad(w)) + 120e9 * ufl.div(w) * ufl.Identity(3)
+    bcs = [clamp(space, lambda p: np.isclose(p[0], 0), np.zeros(3))]
+    matrix = fem_petsc.assemble_matrix(form(inner(stress, grad(v)) * ufl.dx), bcs)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    owned = space.dofmap.index_map.size_local
+    places = PETSc.Vec().createWithArray(space.tabulate_dof_coordinates()[:owned].ravel(), bsize=3)
+    matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(places))
+    mark("setup")
+    load = form(-1e7 * v[2] * ds(2))
+    solve_linear(krylov(matrix), load, bcs, fem_petsc.create_vector(space), u)
+    mark("stepping")
+    return {"sag": integral(u[2] * ufl.dx)}
+
+
+def cooling() -> dict[str, float]:
+    defaults(
+        snes_rtol=1e-6,
+        snes_stol=0,
+        snes_linesearch_type="basic",
+        snes_lag_jacobian=8,
+        snes_lag_jacobian_persists=True,
+        ksp_type="gmres",
+        ksp_rtol=3e-2,
+        pc_type="gamg",
+        pc_gamg_reuse_interpolation=True,
+        mg_levels_ksp_max_it=1,
+    )
+    domain, ds = read_bracket()
+    space = fem.functionspace(domain, ("P", 2))
+    u, old, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+    u.x.array[:] = 800
+    residual = (3.6e6 * (u - old) / 30 * v + (54 - 0.033 * u) * dot(grad(u), grad(v))) * ufl.dx
+    problem = newton(residual - 5000 * (20 - u) * v * ds(1), u, [])
+    mark("setup")
+    march(problem, u, old, 20)
+    return {"heat": integral(u * ufl.dx)}
+
+
 if __name__ == "__main__":
     workload = {
         "reaction": reaction,
         "laser": laser,
         "nonlinear-heat": nonlinear_heat,
         "beam": beam,
+        "bracket": bracket,
+        "cooling": cooling,
     }
     mark("imports")
     monitors = workload[sys.argv[1]](**json.loads(os.environ.get("WORKLOAD_ARGUMENTS", "{}")))
