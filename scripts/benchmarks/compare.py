@@ -40,6 +40,13 @@ def medians(repeats: int, **runs: Callable[[], Measurement]) -> dict[str, Measur
     }
 
 
+def warm_medians(repeats: int, **runs: Callable[[], Measurement]) -> dict[str, Measurement]:
+    """A first run may have to compile. Of three or more, it is not the median."""
+    for fill_cache in runs.values() if repeats < 3 else ():
+        fill_cache()
+    return medians(repeats, **runs)
+
+
 def disagreement(ours: dict[str, float], theirs: dict[str, float]) -> float:
     return max(abs(ours[name] / value - 1) for name, value in theirs.items())
 
@@ -56,10 +63,7 @@ def workloads(peers: Peers, repeats: int) -> None:
             "parfem": lambda name=name: parfem(case(name)),
             "DOLFINx": lambda name=name: peers.dolfinx(name),
         }
-        # A first run may have to compile, and then is not the median.
-        for fill_cache in contenders.values() if repeats < 3 else ():
-            fill_cache()
-        runs = medians(repeats, **contenders)
+        runs = warm_medians(repeats, **contenders)
         runs["NGSolve"] = peers.ngsolve(name)
         # One run settles it where NGSolve is far behind.
         if runs["NGSolve"].seconds < 1.5 * runs["DOLFINx"].seconds and repeats > 1:
@@ -91,16 +95,10 @@ def workloads(peers: Peers, repeats: int) -> None:
 def large(peers: Peers, repeats: int) -> None:
     rows = []
     for name, peer in LARGE.items():
-        ours_again = partial(parfem, case(name))
-        for fill_cache in [ours_again] * (repeats < 3):
-            fill_cache()
-        ours, theirs = medians(
-            repeats, ours=ours_again, theirs=partial(getattr(peers, peer), name)
-        ).values()
-        if (
-            not (off := disagreement(ours.report["monitors"], theirs.report["monitors"]))
-            <= AGREEMENT
-        ):
+        runs = {"ours": partial(parfem, case(name)), "theirs": partial(getattr(peers, peer), name)}
+        ours, theirs = warm_medians(repeats, **runs).values()
+        off = disagreement(ours.report["monitors"], theirs.report["monitors"])
+        if not off <= AGREEMENT:
             sys.exit(f"{name}: parfem and {peer} differ by {off:.1e}")
         memory = f"{ours.megabytes:.0f}, {theirs.megabytes:.0f}"
         rows.append(
