@@ -27,7 +27,7 @@ class Forcing:
         self, signals: list[Signal], known: Sequence[float], slack: float, tolerance: float
     ) -> None:
         self._known, self._slack = np.unique(known), slack
-        self.unfinished: list[str] = []  # the signals that switch too often to be followed
+        self.unfinished: list[str] = []  # the signals that change too often to be followed
         self._profiles: list[Profile] = []
         self.has_signals = bool(signals)
         found = [np.zeros(0)]
@@ -39,12 +39,11 @@ class Forcing:
                 np.r_[edges[1:-1] - slack / 4, edges[-1]],
             )
             times, is_whole = switch_times(signal, first, last, slack / 32)
-            self.unfinished += [] if is_whole else [signal.name]
             found.append(times)
             edges = _distinct(np.r_[edges, times], slack)
-            self._profiles.append(
-                Profile(signal, edges[:-1] + slack / 4, edges[1:] - slack / 4, tolerance)
-            )
+            profile = Profile(signal, edges[:-1] + slack / 4, edges[1:] - slack / 4, tolerance)
+            self._profiles.append(profile)
+            self.unfinished += [] if is_whole and profile.is_whole else [signal.name]
         self.switches = [self._rounded(t) for t in _distinct(np.concatenate(found), slack).tolist()]
         pieces = np.concatenate(
             [np.zeros((2, 0)), *([p.first, p.length] for p in self._profiles)], axis=1

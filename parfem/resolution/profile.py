@@ -18,11 +18,12 @@ class Profile:
     """`values` are [curve][time] at the sorted `times`. The intervals given hold no switch.
 
     `range` is how far it varies, and `area` the integral of its distance from its usual value.
-    `first` and `length` give the intervals, shorter than those given, on which it is resolved.
+    `first` and `length` give the intervals, shorter than those given, on which it is resolved,
+    unless it has so many features that `is_whole` is false.
     """
 
     def __init__(self, signal: Signal, first: Array, last: Array, tolerance: float) -> None:
-        self.signal, self._tolerance = signal, tolerance
+        self.signal, self._tolerance, self.is_whole = signal, tolerance, True
         self._span = last[-1] - first[0]
         self.times, self.values = np.zeros(0), signal.at(first[:1])[:, :0]
         with np.errstate(all="ignore"):
@@ -65,6 +66,7 @@ class Profile:
             )
             edges = np.linspace(first[open_], last[open_], 5)
             first, last = edges[:-1].ravel(), edges[1:].ravel()
+        self.is_whole = not len(first)
 
     def _resolve(self, first: Array, last: Array) -> None:
         """Halve the intervals until a quartic passes through all the samples in each."""
@@ -79,10 +81,12 @@ class Profile:
             shares, fitted = (self.times[inside] - first[home]) / lengths[home], 0.0
             for coefficients in powers.swapaxes(0, 1):
                 fitted = fitted * shares + coefficients[:, home]
-            misfit = np.zeros(len(first))
-            np.fmax.at(misfit, home, np.fmax.reduce(abs(fitted - self.values[:, inside])))
+            misfit, runs = np.zeros(len(first)), np.flatnonzero(np.diff(home, prepend=-1))
+            off = np.fmax.reduce(abs(fitted - self.values[:, inside]), initial=0)
+            misfit[home[runs]] = np.maximum.reduceat(off, runs)
             open_ = self._matters(misfit, lengths, _UNRESOLVED, self._tolerance)
-            open_ &= open_.sum() <= _MOST_INTERVALS
+            if open_.sum() > _MOST_INTERVALS:
+                self.is_whole, open_[:] = False, False
             if level:
                 resolved.append(np.array([first, lengths])[:, ~open_])
             if not open_.any():

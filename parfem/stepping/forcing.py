@@ -19,8 +19,12 @@ def survey(
     known = [schedule.start, *inner, schedule.end]
     forcing = Forcing(signals, known, schedule.slack, tolerance or _FOR_FIXED_STEPS)
     forcing.agree(system.comm)
-    for name in forcing.unfinished:
-        notice(system.comm, f"{name} switches too often to find each time; steps may miss some")
+    for name in dict.fromkeys(forcing.unfinished):
+        notice(
+            system.comm,
+            f"{name} has too many pulses, waves or switches to find each one, so steps may pass "
+            "over some. Solve a shorter span of time, or see that a fixed step resolves them",
+        )
     return forcing
 
 

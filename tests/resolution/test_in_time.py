@@ -88,6 +88,12 @@ def test_other_shapes_of_pulse(tmp_path, equation, keys, gained):
     assert not said
 
 
+def test_a_train_too_long_to_follow_is_said_to_be(tmp_path):
+    equation = "dt(u) = exp(-1e6*sin(100*pi*t + 1)^2)"
+    _, said = typed(tmp_path, equation, ONE_FRAME, max_steps=1)
+    assert ["too many pulses" in line for line in said] == [True]
+
+
 def test_a_pulse_in_a_boundary_value(tmp_path):
     """The integral of u in time solves the steady equation, so its mean is half the pulse's."""
     keys = {

@@ -15,8 +15,8 @@ import parfem
 from parfem.storage.monitor_table import read_table
 from runs import HEAT, assert_same_results, count_rows, frames_of, summary_of, write_case
 
-# It would run for days.
-ENDLESS = HEAT.replace("end = 1\nsteps = 20", "end = 1e6\nstep = 0.0625").replace(
+# It would run for minutes. A later end would only add periods of the data to survey at each start.
+ENDLESS = HEAT.replace("end = 1\nsteps = 20", "end = 2e3\nstep = 0.0625").replace(
     "every = 0.1", "every = 0.25"
 )
 RUN = ("-m", "parfem", "case.toml")
