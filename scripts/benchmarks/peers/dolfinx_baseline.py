@@ -295,6 +295,7 @@ def cooling() -> dict[str, float]:
     problem = newton(residual - 5000 * (20 - u) * v * ds(1), u, [])
     mark("setup")
     march(problem, u, old, 20)
+    mark("stepping")
     return {"heat": integral(u * ufl.dx)}
 
 
