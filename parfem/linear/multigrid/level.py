@@ -7,9 +7,9 @@ from parfem.fem.sparsity import routines_for
 from parfem.linear.lanczos import lanczos_values
 from parfem.linear.matrix_free.quick import QuickProduct, Singles
 from parfem.linear.operator import Array
-from parfem.mesh.reference import is_simplex
 
-_SMOOTHED = 3  # for each step: the largest eigenvalue over the least that the smoother damps
+_STEPS = 2  # one is slower, even for degree 2 on simplices
+_SMOOTHED = 6  # the largest eigenvalue over the least that the smoother damps
 _LANCZOS_STEPS, _MARGIN = 8, 1.15
 
 
@@ -22,9 +22,6 @@ class Level:
         self._x, self._image = np.zeros((2, self.space.halo.size), dtype=np.float32)
         self._inverse, self._right, self._change = np.zeros((3, self._size), dtype=np.float32)
         self._gauge = self._largest = 1.0
-        # Degree 1 leaves little to smooth of degree 2 on simplices.
-        is_easy = is_simplex(self.space.mesh.cell_type) and self.space.ufl_element().degree == 2
-        self._steps = 1 if is_easy else 2
 
     def set_diagonal(self, diagonal: Array, held: NDArray[np.bool_]) -> None:
         self._inverse[:] = 1 / np.where(held, np.inf, diagonal)
@@ -72,11 +69,11 @@ class Level:
         self._smooth(x)
 
     def _smooth(self, out: Array) -> None:
-        middle, half = self._largest * (1 + np.array([1, -1]) / (_SMOOTHED * self._steps)) / 2
+        middle, half = self._largest * (1 + np.array([1, -1]) / _SMOOTHED) / 2
         arrays = self._inverse, self._right, self._image, self._change, self._x
         self._routines.call("chebyshev_step", self._size, 0.0, 1 / middle, *arrays)
         ratio = half / middle
-        for _ in range(1, self._steps):
+        for _ in range(1, _STEPS):
             self.product.add(self._x, self._image)
             last, ratio = ratio, 1 / (2 * middle / half - ratio)
             self._routines.call(
