@@ -250,12 +250,10 @@ def _spaced(count: int, most: int) -> NDArray:
 def _widest_cell(mesh: Mesh) -> Array:
     """Along each axis, the greatest extent of a cell on this rank."""
     if "widest cell" not in mesh.cache:
-        corners, widths = mesh.piece.corner_nodes[: mesh.owned_cells], []
-        for coordinates in np.ascontiguousarray(mesh.piece.nodes.T):
-            low = high = coordinates[corners[:, 0]]
-            for corner in corners.T[1:]:
-                values = coordinates[corner]
-                low, high = np.minimum(low, values), np.maximum(high, values)
-            widths.append((high - low).max(initial=0))
-        mesh.cache["widest cell"] = np.array(widths)
+        corners, widths = mesh.piece.corner_nodes[: mesh.owned_cells], np.zeros(mesh.gdim)
+        axes = np.ascontiguousarray(mesh.piece.nodes.T)
+        for some in np.array_split(corners, 1 + len(corners) // _MOST_SAMPLES):  # to stay in cache
+            places = axes.take(some.T, axis=1)
+            widths = np.maximum(widths, np.ptp(places, axis=1).max(axis=1, initial=0))
+        mesh.cache["widest cell"] = widths
     return mesh.cache["widest cell"]

@@ -41,8 +41,8 @@ def medians(repeats: int, **runs: Callable[[], Measurement]) -> dict[str, Measur
 
 
 def warm_medians(repeats: int, **runs: Callable[[], Measurement]) -> dict[str, Measurement]:
-    """A first run may have to compile. Of three or more, it is not the median."""
-    for fill_cache in runs.values() if repeats < 3 else ():
+    """After a run of each that fills its cache of kernels."""
+    for fill_cache in runs.values():
         fill_cache()
     return medians(repeats, **runs)
 
