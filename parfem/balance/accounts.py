@@ -33,7 +33,7 @@ class Statement:
 @dataclass(frozen=True)
 class Wall:
     name: str
-    facets: NDArray[np.bool_]  # as [owned cell][facet]
+    facets: tuple[NDArray, ...]  # the owned cells, and which facet of each
     rows: NDArray  # the owned unknowns that it prescribes
     is_named: bool  # by the user, in a condition
 
@@ -135,9 +135,10 @@ def _walls(system: System, component: int, statement: Statement) -> Iterator[Wal
         facets = left & _facets(mesh, keys)
         left &= ~facets
         if name in named or anywhere(mesh.comm, facets.any()):
-            yield Wall(name, facets, np.concatenate([np.zeros(0, int), *prescribed]), name in named)
+            rows = np.concatenate([np.zeros(0, int), *prescribed])
+            yield Wall(name, facets.nonzero(), rows, name in named)
     if anywhere(mesh.comm, left.any()):
-        yield Wall(UNNAMED, left, np.zeros(0, int), False)
+        yield Wall(UNNAMED, left.nonzero(), np.zeros(0, int), False)
 
 
 def _facets(mesh: Mesh, keys: Sequence[Key]) -> NDArray[np.bool_]:

@@ -111,7 +111,9 @@ class Ledger:
             within = mesh.select(mesh.tdim - 1, keys, ["boundary"])[: mesh.owned_cells]
             for compiled in compile_integrals([term], 0):
                 for slot, wall in _with_slots(account):
-                    if anywhere(mesh.comm, (chosen := wall.facets & within).any()):
+                    chosen = np.zeros_like(within)
+                    chosen[wall.facets] = within[wall.facets]
+                    if anywhere(mesh.comm, chosen.any()):
                         part = CompiledIntegral(mesh, compiled.kernel, exterior_facets(chosen))
                         yield _Transfer(part, source, slot, -1)
 
