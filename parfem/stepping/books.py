@@ -11,6 +11,7 @@ from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.state import State
 
 _LEAK = 1e-3  # of what has moved, that one step may leave unaccounted for
+_UNSEEN = 1e-120  # as in a pulse's far tail, where the squares in the solver's norms underflow
 
 
 class Books:
@@ -47,7 +48,7 @@ class Books:
             return None
         left, moved = self._step(old, new)
         tolerance = self._dynamics.solver().tolerance
-        beyond = abs(left) > max(_LEAK, 1e4 * tolerance) * moved
+        beyond = abs(left) > max(_LEAK, 1e4 * tolerance) * moved + _UNSEEN
         if beyond.any():
             beyond &= abs(left) > 100 * tolerance * self._scales(new, new.time - old.time)
         return self._ledger.accounts[beyond.argmax()].name if beyond.any() else None

@@ -40,6 +40,7 @@ class Extrapolation:
         blend *= self._units
         return blend
 
+    @np.errstate(all="ignore")  # sizes can leap out of range, and `_fit` then starts anew
     def learn(self, value: Array, sizes: Array) -> None:
         """Take the next member; `sizes` make the fields comparable. Collective."""
         if not (abs(np.log2(sizes / self._sizes)) < 1).all():

@@ -122,7 +122,7 @@ class Round:
             line
             for line in said.splitlines()
             if line.startswith(("notice:", "warning:", "error:"))
-            and "no checkpoint yet" not in line
+            and not any(harmless in line for harmless in ("no checkpoint yet", "h5py has no MPI"))
         ]
         require(not complaints, said)
         struck = (notes / "struck").exists()

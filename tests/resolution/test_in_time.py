@@ -94,6 +94,7 @@ def test_a_train_too_long_to_follow_is_said_to_be(tmp_path):
     assert ["too many pulses" in line for line in said] == [True]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_pulse_in_a_boundary_value(tmp_path):
     """The integral of u in time solves the steady equation, so its mean is half the pulse's."""
     keys = {
