@@ -11,7 +11,7 @@ from runs import HEAT, STEADY, write_case
 RUNS = {
     "steady": STEADY,
     "transient": HEAT,
-    "adaptive": STEADY + "\n[adapt]\nmax_unknowns = 400\n",
+    "adaptive": STEADY.replace("degree = 2", "degree = 1") + "\n[adapt]\nmax_unknowns = 400\n",
     "space-time": HEAT.replace("backward-euler", "space-time"),
 }
 # The function that fails, at which of its calls, and how.
