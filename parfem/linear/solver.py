@@ -36,7 +36,7 @@ _LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a 
 _WORTH_A_CALLBACK = 200_000  # entries a rank
 # The stiffness up to which a Krylov method may multiply in single precision, and how far it gets.
 _SINGLE_SERVES, _SINGLE_REDUCTION = 1e5, 1e-4
-_FACTORS_DO_NOT_FIT = 3  # PC_FACTOR_OUTMEMORY
+_FAILED_ALLOCATIONS = (-5, -7, -13)  # in MUMPS's INFOG(1)
 _NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
 _TUNING = ("pc_", "ksp_rtol")
 _REACH: dict[str, Reach] = {
@@ -156,7 +156,7 @@ class LinearSolver:
     def fall_back(self, why: str) -> bool:
         """Move to the next choice, and say so; False if there is none."""
         if not self._remaining:
-            if self.ksp.getPC().getFailedReason() == _FACTORS_DO_NOT_FIT:
+            if _lacked_memory(self.ksp):
                 raise MemoryError(f"the factors of {self.choice.name} do not fit")
             return False
         failed, self.has_fallen_back = self.choice.name, True
@@ -183,6 +183,15 @@ class LinearSolver:
             if breaks_down(self.comm, lambda: self.ksp.solve(*map(space.wrap, (right, solution)))):
                 solution[:] = np.nan
         return solution
+
+
+def _lacked_memory(ksp: PETSc.KSP) -> bool:
+    """MUMPS reports this as a failed solve, where all else raises an error."""
+    pc, has_failed = ksp.getPC(), ksp.getConvergedReason() < 0
+    if not (has_failed and pc.getType() in ("lu", "cholesky")):
+        return False
+    is_mumps = pc.getFactorSolverType() == "mumps"
+    return is_mumps and pc.getFactorMatrix().getMumpsInfog(1) in _FAILED_ALLOCATIONS
 
 
 def _multiply(solver: LinearSolver, x: PETSc.Vec, out: PETSc.Vec) -> None:

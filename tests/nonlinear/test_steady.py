@@ -199,6 +199,13 @@ def test_a_solver_that_fails_is_replaced_with_a_notice(comm, caplog):
     assert comm.rank or "the linear solver (multigrid) failed; going on with" in caplog.text
 
 
+def test_a_named_solver_that_fails_is_an_error():
+    u, v, x = scalar_problem([12, 12])
+    options = {"pc_type": "jacobi", "ksp_max_it": 1}
+    with pytest.raises(parfem.SolverError, match="could not solve its linear system"):
+        solve(dot(grad(u), grad(v)) * dx == 0, u, DirichletBC(u.space, x[0]), options=options)
+
+
 @pytest.mark.parametrize("name", ["lu", "jacobi", "gamg"])
 def test_a_named_preconditioner_is_used(name):
     u, v, x = scalar_problem([12, 12])
