@@ -33,18 +33,13 @@ def table(header: str, rows: Iterable[Iterable[object]]) -> None:
 
 def medians(repeats: int, **runs: Callable[[], Measurement]) -> dict[str, Measurement]:
     """The run of median time of each contender. They take turns, so that drift hits all alike."""
+    for fill_cache in runs.values():
+        fill_cache()
     rounds = [{name: run() for name, run in runs.items()} for _ in range(repeats)]
     return {
         name: sorted((r[name] for r in rounds), key=lambda m: m.seconds)[repeats // 2]
         for name in runs
     }
-
-
-def warm_medians(repeats: int, **runs: Callable[[], Measurement]) -> dict[str, Measurement]:
-    """After a run of each that fills its cache of kernels."""
-    for fill_cache in runs.values():
-        fill_cache()
-    return medians(repeats, **runs)
 
 
 def disagreement(ours: dict[str, float], theirs: dict[str, float]) -> float:
@@ -63,7 +58,7 @@ def workloads(peers: Peers, repeats: int) -> None:
             "parfem": lambda name=name: parfem(case(name)),
             "DOLFINx": lambda name=name: peers.dolfinx(name),
         }
-        runs = warm_medians(repeats, **contenders)
+        runs = medians(repeats, **contenders)
         runs["NGSolve"] = peers.ngsolve(name)
         # One run settles it where NGSolve is far behind.
         if runs["NGSolve"].seconds < 1.5 * runs["DOLFINx"].seconds and repeats > 1:
@@ -96,7 +91,7 @@ def large(peers: Peers, repeats: int) -> None:
     rows = []
     for name, peer in LARGE.items():
         runs = {"ours": partial(parfem, case(name)), "theirs": partial(getattr(peers, peer), name)}
-        ours, theirs = warm_medians(repeats, **runs).values()
+        ours, theirs = medians(repeats, **runs).values()
         off = disagreement(ours.report["monitors"], theirs.report["monitors"])
         if not off <= AGREEMENT:
             sys.exit(f"{name}: parfem and {peer} differ by {off:.1e}")
@@ -183,7 +178,6 @@ def ranks(peers: Peers, repeats: int) -> None:
 def growth(peers: Peers, repeats: int) -> None:
     rows = []
     for shape, sizes in (("rectangle", (315, 999)), ("box", (45, 98))):
-        parfem(case("growing"), f"mesh.shape={shape}")
         runs = {
             str(n): partial(parfem, case("growing"), f"mesh.shape={shape}", f"mesh.cells=[{n}]")
             for n in sizes
@@ -242,7 +236,6 @@ def start(peers: Peers, repeats: int) -> None:
         with tempfile.TemporaryDirectory() as cache:
             return parfem(case("smallest"), ranks=1, cache=Path(cache))
 
-    parfem(case("smallest"), ranks=1)
     runs = medians(repeats, cached=lambda: parfem(case("smallest"), ranks=1), compiled=cold)
     table(
         "the smallest case, kernels | seconds", ([name, run.seconds] for name, run in runs.items())
