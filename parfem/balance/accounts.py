@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from parfem.balance.drift import carries, drift_flux
 from parfem.fem.forms.lowering import with_shape
-from parfem.mesh.mesh import Key, Mesh
+from parfem.mesh.mesh import Key
 from parfem.mesh.parts import KINDS
 from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import anywhere
@@ -119,12 +119,16 @@ def _read_off(system: System, component: int) -> Statement:
 def _walls(system: System, component: int, statement: Statement) -> Iterator[Wall]:
     """Each exterior facet and each prescribed unknown counts for one of them. Collective."""
     mesh, scalar = system.space.mesh, system.space.scalars[component]
-    left, rows_left = mesh.piece.exterior[: mesh.owned_cells].copy(), scalar.unknowns
+    left = np.divmod(
+        np.flatnonzero(mesh.piece.exterior[: mesh.owned_cells]), mesh.piece.exterior.shape[1]
+    )
+    is_unclaimed = np.zeros(system.space.halo.size, dtype=bool)
+    is_unclaimed[scalar.owned] = True
     claims: dict[str, tuple[list[Key], list[NDArray]]] = {}
     for bc in reversed(system.constraints.bcs):
         if scalar in bc.space.scalars:
-            rows = np.intersect1d(bc.unknowns, rows_left)
-            rows_left = np.setdiff1d(rows_left, rows, assume_unique=True)
+            rows = np.unique(bc.unknowns[is_unclaimed[bc.unknowns]])
+            is_unclaimed[rows] = False
             claims.setdefault(", ".join(map(str, bc.where)), (bc.where, []))[1].append(rows)
     for key in reversed(statement.walls):
         claims.setdefault(str(key), ([key], []))
@@ -132,14 +136,10 @@ def _walls(system: System, component: int, statement: Statement) -> Iterator[Wal
     for key in statement.others:
         claims.setdefault(str(key), ([key], []))
     for name, (keys, prescribed) in claims.items():
-        facets = left & _facets(mesh, keys)
-        left &= ~facets
-        if name in named or anywhere(mesh.comm, facets.any()):
+        is_in = mesh.select(mesh.tdim - 1, keys, KINDS[1:], left)
+        facets, left = ((left[0][part], left[1][part]) for part in (is_in, ~is_in))
+        if name in named or anywhere(mesh.comm, is_in.any()):
             rows = np.concatenate([np.zeros(0, int), *prescribed])
-            yield Wall(name, facets.nonzero(), rows, name in named)
-    if anywhere(mesh.comm, left.any()):
-        yield Wall(UNNAMED, left.nonzero(), np.zeros(0, int), False)
-
-
-def _facets(mesh: Mesh, keys: Sequence[Key]) -> NDArray[np.bool_]:
-    return mesh.select(mesh.tdim - 1, keys, KINDS[1:])[: mesh.owned_cells]
+            yield Wall(name, facets, rows, name in named)
+    if anywhere(mesh.comm, len(left[0])):
+        yield Wall(UNNAMED, left, np.zeros(0, int), False)

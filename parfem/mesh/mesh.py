@@ -91,21 +91,25 @@ class Mesh(ufl.Mesh):
         """The names or numbers that a UFL measure's subdomain stands for."""
         return self._unions[subdomain - _FIRST_UNION] if subdomain >= _FIRST_UNION else (subdomain,)
 
-    def select(self, dim: int, keys: Sequence[Key], kinds: Sequence[Kind]) -> NDArray[np.bool_]:
+    def select(
+        self, dim: int, keys: Sequence[Key], kinds: Sequence[Kind], among: Any = ...
+    ) -> NDArray[np.bool_]:
         """Mark, as [cell][local entity], the entities of a dimension that lie in the named parts.
 
         Unless a part is called so, "all" means every cell, or every exterior facet.
+        `among` is an index into that table, to which the marks are then confined.
         """
-        marked = np.zeros((len(self.piece), len(entity_corners(self.cell_type, dim))), dtype=bool)
+        shape = len(self.piece), len(entity_corners(self.cell_type, dim))
+        marked = np.zeros_like(np.broadcast_to(False, shape)[among], order="C")
         for key in keys:
             if not self._means_all(key, kinds):
                 labels = [n for part in find_parts(self.parts, key, kinds) for n in part.labels]
                 if dim in self.piece.labels:
-                    marked |= np.isin(self.piece.labels[dim], labels)
+                    marked |= np.isin(self.piece.labels[dim][among], labels, kind="sort")
             elif dim == self.tdim and kinds[0] == "region":
                 marked[:] = True
             elif dim == self.tdim - 1 and kinds[0] != "region":
-                marked |= self.piece.exterior
+                marked |= self.piece.exterior[among]
         return marked
 
     def _means_all(self, key: Key, kinds: Sequence[Kind]) -> bool:

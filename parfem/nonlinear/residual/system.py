@@ -78,7 +78,8 @@ class System:
         self.has_mass = any(kind.has_rate and kind.role != STORAGE for kind, _ in self.terms)
         # What the last residual had from the terms that are not stored.
         self.rest_part, self.storage_part = np.zeros(self.space.halo.size), np.zeros(self.size)
-        self._known: tuple[float, Array, list[Array], list[float]] | None = None
+        self._known: tuple[float, list[Array], list[float]] | None = None
+        self._known_loads: tuple[float, Array] | None = None
         self.revision = 0  # counts the changes to the stored matrices
 
     def _sorted(self, integrals: list, lumped: bool) -> list[tuple[Kind, ufl.Integral]]:
@@ -164,7 +165,7 @@ class System:
 
     def take_changes(self) -> bool:
         """Catch up with the data that the user has changed; whether there were any."""
-        self._known = None
+        self._known = self._known_loads = None
         if not anywhere(self.comm, self._watch.changed()):
             return False
         refresh_ghosts(self._watch.functions)
@@ -174,40 +175,37 @@ class System:
                 self.revision += stored not in self._loads
         return True
 
-    def _at(self, time: float) -> tuple[Array, list[Array], list[float]]:
-        """The loads, the prescribed values with their rates, and the matrices' factors."""
+    def _at(self, time: float) -> tuple[list[Array], list[float]]:
+        """The prescribed values with their rates, and the matrices' factors."""
         self.time.assign(time)
         if self._known is None or self._known[0] != time:
-            loads = self._known[1] if self._known and self._loads_stay() else self._summed_loads()
             if self._known is None or self.constraints.moves:
                 values = [self.constraints.values(d) for d in range(self.order + 1)]
             else:
-                values = self._known[2]
-            self._known = time, loads, values, [stored.factor() for _, stored in self.operators]
+                values = self._known[1]
+            self._known = time, values, [stored.factor() for _, stored in self.operators]
         return self._known[1:]
 
-    def _loads_stay(self) -> bool:
-        return not self._moving_load.integrals and all(load.is_constant for load in self._loads)
-
-    def _summed_loads(self) -> Array:
-        loads = self._moving_load()
-        for stored in self._loads:
-            loads += stored.factor() * stored.value
-        return loads
-
     def loads(self, time: float) -> Array:
-        return self._at(time)[0]
+        self.time.assign(time)
+        moves = self._moving_load.integrals or not all(load.is_constant for load in self._loads)
+        if self._known_loads is None or (moves and self._known_loads[0] != time):
+            loads = self._moving_load()
+            for stored in self._loads:
+                loads += stored.factor() * stored.value
+            self._known_loads = time, loads
+        return self._known_loads[1]
 
     @property
     def has_loads(self) -> bool:
         return bool(self._loads or self._moving_load.integrals)
 
     def factors(self, time: float) -> list[float]:
-        return self._at(time)[2]
+        return self._at(time)[1]
 
     def prescribe(self, time: float, state: Sequence[Array]) -> None:
         """Put the prescribed values and rates of that time into U, U', ..."""
-        for array, values in zip(state, self._at(time)[1], strict=False):
+        for array, values in zip(state, self._at(time)[0], strict=False):
             array[self.prescribed] = values
 
     def load(
@@ -221,7 +219,7 @@ class System:
             unknown.update_ghosts()
 
     def load_for_storage(self, time: float, values: Array) -> None:
-        """As `load`, for `stored` alone: the loads of that time are not assembled."""
+        """As `load`, for `stored` alone."""
         u = self.unknowns[0]
         self.time.assign(time)
         u.array[: self.size] = values
@@ -244,7 +242,7 @@ class System:
 
         The rate of what is `stored` is by the chain rule, unless it is given.
         """
-        loads, _, factors = self._at(float(self.time))
+        loads, factors = self.loads(float(self.time)), self.factors(float(self.time))
         residual = loads + self.evaluate_rest() if self._rest.integrals else loads.copy()
         if self.storage:
             if storage_rate is None:
