@@ -23,6 +23,7 @@ from parfem.stepping.state import State
 
 _VECTORS = 60
 _FEW_VECTORS = 18  # Lanczos's method then finds less than half once in a million, at a size of 1e9
+_LARGE = 50_000  # unknowns, beyond which the slowest mode gets only a few rough solves
 _GROWTH_OF_WAVES = 2.0  # that a whole run may add; Heun's method adds some at any step
 
 
@@ -66,15 +67,26 @@ class Spectrum:
         """Ritz values that take in those of least magnitude, by steps as long as `span`."""
         dynamics, newton = self.dynamics, self.dynamics.implicit()
         dynamics.prepare_implicit(self.state, span)
+        vectors, reduction = _effort(self.system)
 
         def onward(values: Array) -> Array:
             rates = range(1, self.system.order + 1)
             return newton.tangent.solve(
                 np.sum([self._pencil.times(d, values) * span**-d for d in rates], axis=0),
-                1e-8,
+                reduction,
             )
 
-        return self._pencil.ritz_values(onward, self._orders)
+        return self._pencil.ritz_values(onward, self._orders, vectors)
+
+
+def is_estimated(system: System) -> bool:
+    """Whether its slowest mode is found to a few digits only."""
+    return system.space.dim() > _LARGE
+
+
+def _effort(system: System) -> tuple[int, float]:
+    """How many solves to spend on the slowest mode, and the reduction of each."""
+    return (6, 1e-2) if is_estimated(system) else (_VECTORS, 1e-8)
 
 
 class _Pencil:
@@ -110,11 +122,11 @@ class _Pencil:
         return lanczos_values(system.comm, times, noise, steps)
 
     def ritz_values(
-        self, onward: Callable[[Array], Array], orders: NDArray
+        self, onward: Callable[[Array], Array], orders: NDArray, vectors: int = _VECTORS
     ) -> NDArray[np.complex128]:
         """Those in the Krylov space of `onward`; `orders` are the fields' orders in time."""
         system = self.system
-        basis, field_of = _field_by_field(system, _krylov_basis(system, onward))
+        basis, field_of = _field_by_field(system, _krylov_basis(system, onward, vectors))
         if not len(basis):
             return np.zeros(0, dtype=complex)
         projected = [
@@ -130,12 +142,14 @@ def _summed(comm: MPI.Comm, partial: ArrayLike) -> NDArray:
     return total
 
 
-def _krylov_basis(system: System, onward: Callable[[Array], Array]) -> Array:
+def _krylov_basis(system: System, onward: Callable[[Array], Array], vectors: int) -> Array:
     """Orthonormal rows. The first is noise that does not depend on the number of ranks."""
     vector = system.fields.noise()
     vector[system.prescribed] = 0
-    basis = np.zeros((_VECTORS, system.size))
-    for count in range(_VECTORS):
+    basis = np.zeros((vectors, system.size))
+    for count in range(vectors):
+        if count:
+            vector = onward(basis[count - 1])
         before = math.sqrt(system.comm.allreduce(vector @ vector))
         for _ in range(2):
             vector = vector - _summed(system.comm, basis[:count] @ vector) @ basis[:count]
@@ -143,7 +157,6 @@ def _krylov_basis(system: System, onward: Callable[[Array], Array]) -> Array:
         if not length > 1e-10 * before:
             return basis[:count]
         basis[count] = vector / length
-        vector = onward(basis[count])
     return basis
 
 
@@ -211,8 +224,15 @@ def steady_extremes(newton: Newton, stage: Stage) -> tuple[complex, complex]:
     system.load(stage.time, stage.base)
     pencil = _Pencil(system, [Jacobian(system).copy_for([1.0]), mass.operators[0][1].value])
     orders = np.ones(len(system.fields), dtype=int)
-    slow = pencil.ritz_values(lambda x: newton.tangent.solve(pencil.times(1, x), 1e-8), orders)
-    fast = pencil.ritz_values(lambda x: inverse.tangent.solve(pencil.times(0, x), 1e-8), orders)
+    vectors, reduction = _effort(system)
+    slow = pencil.ritz_values(
+        lambda x: newton.tangent.solve(pencil.times(1, x), reduction), orders, vectors
+    )
+    fast = pencil.ritz_values(
+        lambda x: inverse.tangent.solve(pencil.times(0, x), reduction),
+        orders,
+        min(4 * vectors, _VECTORS),
+    )
     if not len(slow):
         return math.nan, math.nan
     least = 0j if newton.equations.null_space else -slow[abs(slow).argmin()]

@@ -19,7 +19,7 @@ from parfem.stepping.carried import Carried
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.methods.tableaus import TABLEAUS
-from parfem.stepping.spectrum import Spectrum, stable_step, steady_extremes
+from parfem.stepping.spectrum import Spectrum, is_estimated, stable_step, steady_extremes
 from parfem.stepping.state import State
 
 # Those that a run keeps beyond one solve's: in all, and for each stage of a step.
@@ -84,8 +84,8 @@ def _steady_lines(model: Model) -> Iterator[str]:
     stage = problem.stage()
     problem.newton.prepare(stage, np.zeros(problem.system.size))
     yield from _solver_lines(model, problem.system, problem.newton)
-    least, greatest = steady_extremes(problem.newton, stage)
-    yield f"eigenvalues of M^-1 K, by magnitude: from {_number(least)} to {_number(greatest)}"
+    least, greatest = (_number(v, problem.system) for v in steady_extremes(problem.newton, stage))
+    yield f"eigenvalues of M^-1 K, by magnitude: from {least} to {greatest}"
 
 
 def _transient_lines(model: Model) -> Iterator[str]:
@@ -113,7 +113,7 @@ def _transient_lines(model: Model) -> Iterator[str]:
     spectrum = Spectrum(dynamics, state, step)
     slowest = _least(spectrum.slowest(span))
     if not dynamics.has_rates_of_its_own(state, step):
-        yield f"eigenvalues of M^-1 K: from {_number(_as_stiffness(slowest, system))} upwards"
+        yield f"eigenvalues of M^-1 K: from {_as_stiffness(slowest, system)} upwards"
         yield "largest stable explicit step: none, since the equations hold a constraint"
         return
     fastest = spectrum.fastest()
@@ -121,7 +121,7 @@ def _transient_lines(model: Model) -> Iterator[str]:
         return
     if abs(slowest) < 1e-12 * abs(fastest).max():
         slowest = 0j
-    ends = [_number(_as_stiffness(s, system)) for s in (slowest, fastest[abs(fastest).argmax()])]
+    ends = [_as_stiffness(s, system) for s in (slowest, fastest[abs(fastest).argmax()])]
     yield f"eigenvalues of M^-1 K, by magnitude: from {ends[0]} to {ends[1]}"
     limits = {name: stable_step(t, fastest, span) for name, t in TABLEAUS.items() if not t.diagonal}
     yield "largest stable explicit step: " + ", ".join(f"{n} {v:.6g}" for n, v in limits.items())
@@ -134,11 +134,13 @@ def _least(values: np.ndarray) -> complex:
     return values[abs(values).argmin()] if len(values) else np.nan
 
 
-def _as_stiffness(rate: complex, system: System) -> complex:
+def _as_stiffness(rate: complex, system: System) -> str:
     """Solutions go as exp(rate t), so K = -rate M, or -rate^2 M in second order."""
-    return -(rate**system.order)
+    return _number(-(rate**system.order), system)
 
 
-def _number(value: complex) -> str:
+def _number(value: complex, system: System) -> str:
+    about, digits = ("about ", 2) if is_estimated(system) else ("", 6)
     is_real = abs(value.imag) <= 1e-8 * abs(value)
-    return f"{value.real:.6g}" if is_real else f"{value.real:.6g} ± {abs(value.imag):.6g}i"
+    imaginary = "" if is_real else f" ± {abs(value.imag):.{digits}g}i"
+    return f"{about}{value.real:.{digits}g}{imaginary}"
