@@ -13,7 +13,7 @@ from parfem.kernels.pointwise import Pointwise
 
 Result = Literal["scalar", "vector", "matrix", "values", "kept"]
 _MOST_ON_STACK = 2048
-_MOST_PREFETCHED = 128
+_MOST_PREFETCHED = _MOST_WRITTEN_OUT = 128
 
 
 @dataclass(frozen=True)
@@ -154,6 +154,13 @@ def _scatter(layout: Layout, body: Body) -> str:
     if layout.result == "matrix":
         return f"{lanes} {entries} out[places[(first + lane) * {count} + k]] += A[k][lane];\n"
     sides, local = np.divmod(np.array(body.entries)[:, 0], layout.test_size)
-    place = f"places[cell[sides[k]][lane] * {layout.test_size} + local[k]]"
     tables = c_table("sides", sides, "int") + c_table("local", local, "int")
-    return f"{tables}{lanes} {entries} out[{place}] += A[k][lane];\n"
+    rows = ", ".join(f"places + cell[{s}][lane] * {layout.test_size}" for s in range(layout.sides))
+    add = f"{unrolled_loop(count)} out[row[sides[k]][local[k]]] += A[k][lane];"
+    return f"{tables}{lanes} {{\nconst int32_t *const row[] = {{{rows}}};\n{add}\n}}\n"
+
+
+def unrolled_loop(count: int) -> str:
+    """The head of a loop over k. Written out whole, it needs no loads from tables of indices."""
+    times = count if count <= _MOST_WRITTEN_OUT else 16
+    return f'_Pragma("GCC unroll {times}") for (int k = 0; k < {count}; ++k)'

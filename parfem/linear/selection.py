@@ -279,10 +279,7 @@ def algebraic_multigrid(field: FunctionSpace) -> dict[str, Any]:
         else:
             tuning["strong_threshold"] = 0.5 if field.mesh.tdim == 3 else 0.25
         return options | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
-    return {
-        "pc_type": "gamg",
-        "pc_gamg_coarse_eq_limit": 500,
-    }
+    return {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 3000, "pc_gamg_esteig_ksp_max_it": 4}
 
 
 def _multilevel(traits: Traits) -> Choice:

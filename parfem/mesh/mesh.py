@@ -105,7 +105,8 @@ class Mesh(ufl.Mesh):
             if not self._means_all(key, kinds):
                 labels = [n for part in find_parts(self.parts, key, kinds) for n in part.labels]
                 if dim in self.piece.labels:
-                    marked |= np.isin(self.piece.labels[dim][among], labels, kind="sort")
+                    found = self.piece.labels[dim][among]
+                    marked |= np.isin(found, labels, kind="sort")  # type: ignore[call-arg, unused-ignore]
             elif dim == self.tdim and kinds[0] == "region":
                 marked[:] = True
             elif dim == self.tdim - 1 and kinds[0] != "region":

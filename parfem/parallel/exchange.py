@@ -37,7 +37,8 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, destinations: NDArray) -> None:
         self.comm = private_comm(comm)
-        self._order = np.argsort(destinations, kind="stable")
+        self._count, is_sorted = len(destinations), (destinations[1:] >= destinations[:-1]).all()
+        self._order = None if is_sorted else np.argsort(destinations, kind="stable")
         counts = np.bincount(destinations, minlength=comm.size)
         outgoing = {int(rank): int(counts[rank]) for rank in np.flatnonzero(counts)}
         incoming = self._announce(outgoing)
@@ -64,7 +65,8 @@ class Route:
 
     def send(self, rows: NDArray) -> NDArray:
         """Deliver the rows; return those that arrive here."""
-        return self._start(rows[self._order], self._outgoing, self._incoming, self.size)()
+        rows = rows if self._order is None else rows.take(self._order, axis=0)
+        return self._start(rows, self._outgoing, self._incoming, self.size)()
 
     def reply(self, answers: NDArray) -> NDArray:
         """Answer each row that arrived; return the answers to our rows, in their order."""
@@ -72,7 +74,9 @@ class Route:
 
     def start_reply(self, answers: NDArray) -> Callable[[], NDArray]:
         """As `reply`, whose result comes from a call that waits for it."""
-        wait = self._start(answers, self._incoming, self._outgoing, len(self._order))
+        wait = self._start(answers, self._incoming, self._outgoing, self._count)
+        if self._order is None:
+            return wait
 
         def finish() -> NDArray:
             arrived = wait()

@@ -1,7 +1,7 @@
 """Global numbers for things that are spread over the ranks."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -60,15 +60,15 @@ class Halo:
 
     def ghosts_of(self, owned: NDArray) -> NDArray | None:
         """The ghosts' rows of an array over the owned items; None on one rank. Collective."""
-        return self.fetch(owned.__getitem__) if self.comm.size > 1 else None
+        return self.fetch(partial(owned.take, axis=0)) if self.comm.size > 1 else None
 
     def update(self, values: NDArray) -> None:
         """Copy the owners' rows of `values` to their ghosts. Collective."""
         if self.comm.size > 1:
-            values[self.owned :] = self.fetch(values.__getitem__)
+            values[self.owned :] = self.fetch(partial(values.take, axis=0))
 
     def update_during(self, values: NDArray, work: Callable[[], object]) -> None:
         """As `update`, while doing work that reads no ghost. Collective."""
-        finish = self._route.start_reply(values[self._wanted])
+        finish = self._route.start_reply(values.take(self._wanted, axis=0))
         work()
         values[self.owned :] = finish()

@@ -1,7 +1,7 @@
 /* Passes over vectors that numpy would make in several. */
 
 #if defined(__GNUC__) && !defined(__clang__)
-#define VECTORISED __attribute__((optimize("tree-vectorize", "vect-cost-model=dynamic")))
+#define VECTORISED __attribute__((optimize("tree-vectorize", "unswitch-loops", "vect-cost-model=dynamic")))
 #else
 #define VECTORISED
 #endif
@@ -38,26 +38,27 @@ void add_entries(int64_t count, const int32_t *rows, const int32_t *columns, con
 
 /* out = the sum of weights times parts. */
 VECTORISED void combine(int64_t size, int64_t count, const double *weights,
-                        const double *const *parts, double *out)
+                        const double *const *parts, double *restrict out)
 {
   for (int64_t first = 0; first < size; first += RUN) {
     const int64_t length = size - first < RUN ? size - first : RUN;
-    double sums[RUN];
-    for (int64_t k = 0; k < length; ++k) sums[k] = weights[0] * parts[0][first + k];
-    for (int64_t j = 1; j < count; ++j)
+    const double *a = parts[0] + first, *b = parts[count > 1] + first;
+    const double second = count > 1 ? weights[1] : 0;
+    double *restrict sums = out + first;
+    for (int64_t k = 0; k < length; ++k) sums[k] = weights[0] * a[k] + second * b[k];
+    for (int64_t j = 2; j < count; ++j)
       for (int64_t k = 0; k < length; ++k) sums[k] += weights[j] * parts[j][first + k];
-    for (int64_t k = 0; k < length; ++k) out[first + k] = sums[k];
   }
 }
 
-/* The rates under a diagonal mass. `faults` counts those that are not finite. */
+/* The rates under a diagonal mass; `loads` may be null. `faults` counts those that are not finite. */
 VECTORISED void accelerate(int64_t size, const double *restrict loads, const double *restrict forces,
                            const double *restrict inverse_mass, double *restrict rates,
                            int64_t *faults)
 {
   int64_t count = 0;
   for (int64_t k = 0; k < size; ++k) {
-    rates[k] = -(loads[k] + forces[k]) * inverse_mass[k];
+    rates[k] = -(loads ? loads[k] + forces[k] : forces[k]) * inverse_mass[k];
     count += rates[k] - rates[k] != 0;
   }
   *faults = count;

@@ -1,10 +1,10 @@
-/* Interpolation between two degrees on one mesh, with no matrix.
- *
- * Fine node k stands at place homes[k] = cell * fine_width + local, or -1. Row `local` of the short
- * table (starts, parents, weights) gives it from that cell's coarse nodes.
+/* Interpolation between two degrees on one mesh, with no matrix. Each adds P coarse to `fine`, or
+ * with `transposed`, P' fine to `coarse`.
  */
 
-/* fine += P coarse, or with `transposed`, coarse += P' fine. */
+/* Fine node k stands at place homes[k] = cell * fine_width + local, or -1. Row `local` of the short
+ * table (starts, parents, weights) gives it from that cell's coarse nodes.
+ */
 void transfer(const int32_t *homes, int64_t fine_width, const int32_t *coarse_nodes,
               int64_t coarse_width, const int32_t *starts, const int32_t *parents,
               const double *weights, int64_t components, int64_t count, int64_t transposed,
@@ -26,5 +26,21 @@ void transfer(const int32_t *homes, int64_t fine_width, const int32_t *coarse_no
         fine[c] = value;
       }
     }
+  }
+}
+
+/* Fine node k lies midway between the two coarse nodes ends[k], which may be the same, or -1. */
+void transfer_midway(const int32_t (*ends)[2], int64_t components, int64_t count,
+                     int64_t transposed, double *restrict coarse, double *restrict fine)
+{
+  for (int64_t k = 0; k < count; ++k, fine += components) {
+    if (ends[k][0] < 0) continue;
+    double *first = coarse + ends[k][0] * components, *second = coarse + ends[k][1] * components;
+    for (int64_t c = 0; c < components; ++c)
+      if (transposed) {
+        first[c] += fine[c] / 2;
+        second[c] += fine[c] / 2;
+      } else
+        fine[c] += (first[c] + second[c]) / 2;
   }
 }

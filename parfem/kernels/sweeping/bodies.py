@@ -8,6 +8,7 @@ from ufl import classes
 
 from parfem.kernels.contraction import Body
 from parfem.kernels.literals import c_table
+from parfem.kernels.loops import unrolled_loop
 from parfem.kernels.pointwise import Pointwise, Span
 from parfem.kernels.sweeping.bases import Basis, Product, Rule, scalar_parts, tabulated
 from parfem.kernels.sweeping.integrand import Integrand, Leaf
@@ -136,8 +137,7 @@ class BodyWriter:
             scalar, at = self._nodal(own[0])
             basis, nodal = Basis(scalar, rule), self._sweeps.array(scalar.dim)
             code += f"{{\n{c_table('order', basis.order, 'int')}"
-            code += f"UNROLL for (int k = 0; k < {scalar.dim}; ++k)\n"
-            code += f"  {nodal}[k] = {at('order[k]')};\n}}\n"
+            code += f"{unrolled_loop(scalar.dim)} {nodal}[k] = {at('order[k]')};\n}}\n"
             code += self._sweeps.evaluate(basis, nodal, {(o.derivative,): arrays[o] for o in own})
         return code, arrays
 

@@ -11,7 +11,7 @@ from parfem.kernels.contraction import Body
 from parfem.kernels.kernel import Kernel, layout_of
 from parfem.kernels.loops import Result, library_source
 from parfem.kernels.sweeping.bodies import BodyWriter, Pass
-from parfem.kernels.sweeping.integrand import on_reference_cell
+from parfem.kernels.sweeping.integrand import Expr, on_reference_cell
 from parfem.mesh.reference import is_simplex
 
 _GEOMETRY = (
@@ -69,12 +69,14 @@ def _kernel(
     def source() -> str:
         from parfem.kernels.ffcx_bridge import scalar_steps
 
+        sums: dict[int, Expr] = {}
+        for integral in form.integrals():
+            degree = integral.metadata()["quadrature_degree"]
+            degree |= not is_simplex(mesh.cell_type)  # Gauss's rule for 2n is that for 2n + 1
+            sums[degree] = sums.get(degree, 0) + on_reference_cell(integral)
         passes = [
-            Pass(
-                scalar_steps(on_reference_cell(integral), len(arguments), mesh.tdim),
-                integral.metadata()["quadrature_degree"],
-            )
-            for integral in form.integrals()
+            Pass(scalar_steps(integrand, len(arguments), mesh.tdim), degree)
+            for degree, integrand in sums.items()
         ]
         writer = BodyWriter(mesh, coefficients, form.constants())
         body = write(writer, passes)

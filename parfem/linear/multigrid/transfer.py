@@ -31,14 +31,20 @@ class _BetweenDegrees:
         self._coarse, self._fine = weakref.proxy(coarse), weakref.proxy(fine)
         sources, targets = coarse.scalars[0].nodes, fine.scalars[0].nodes
         table = tabulated(sources.element.basix_element, (0,) * fine.mesh.tdim, targets.points)
-        used = abs(table) > _ROUND_OFF
-        if used.sum(axis=1).max() == 2:  # rows of one length spare the processor wrong guesses
-            used = np.argsort(np.argsort(~used, axis=1, kind="stable"), axis=1) < 2
+        used, homes = abs(table) > _ROUND_OFF, targets.any_homes()
         starts, parents = np.append(0, np.cumsum(used.sum(axis=1))), np.nonzero(used)[1]
-        self._layout = (
-            *(targets.any_homes(), len(table), sources.of_cells, table.shape[1]),
-            *(starts.astype(np.int32), parents.astype(np.int32), table[used], len(fine.scalars)),
-        )
+        self._layout: tuple
+        if np.isin(table.round(10), (0, 0.5, 1)).all():
+            cells, local = np.divmod(homes[:, None], len(table))
+            ends = sources.of_cells[cells, parents[np.c_[starts[:-1], starts[1:] - 1]][local[:, 0]]]
+            ends[homes < 0] = -1
+            self._layout = "transfer_midway", ends, len(fine.scalars)
+        else:
+            self._layout = (
+                *("transfer", homes, len(table), sources.of_cells, table.shape[1]),
+                *(starts.astype(np.int32), parents.astype(np.int32), table[used]),
+                len(fine.scalars),
+            )
         self._routines, self._halo = routines_for(fine), targets.halo
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -49,14 +55,14 @@ class _BetweenDegrees:
         if start != out:
             start.copy(out)
         arrays = _with_ghosts(x, self._coarse), out.array_w
-        self._routines.call("transfer", *self._layout, self._halo.owned, False, *arrays)
+        self._routines.call(*self._layout, self._halo.owned, False, *arrays)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """A rank has all the cells around its coarse nodes, so no sum travels."""
         sums = self._coarse.scratch[1]
         sums[:] = 0
         arrays = sums, _with_ghosts(x, self._fine)
-        self._routines.call("transfer", *self._layout, self._halo.size, True, *arrays)
+        self._routines.call(*self._layout, self._halo.size, True, *arrays)
         out.array_w[:] = sums[: self._coarse.halo.owned]
 
 

@@ -74,7 +74,7 @@ class System:
         self.operators: list[tuple[int, Stored]] = []
         self._loads: list[Stored] = []
         self.terms = self._sorted(integrals, lumped)
-        self._store(self.terms, lumped, explicit and self.is_matrix_free)
+        self._store(self.terms, lumped, explicit)
         self.has_mass = any(kind.has_rate and kind.role != STORAGE for kind, _ in self.terms)
         # What the last residual had from the terms that are not stored.
         self.rest_part, self.storage_part = np.zeros(self.space.halo.size), np.zeros(self.size)
@@ -94,9 +94,7 @@ class System:
                 terms.append((kind, integral.reconstruct(integrand=part, metadata=rule)))
         return terms
 
-    def _store(
-        self, terms: list[tuple[Kind, ufl.Integral]], lumped: bool, in_one_pass: bool
-    ) -> None:
+    def _store(self, terms: list[tuple[Kind, ufl.Integral]], lumped: bool, explicit: bool) -> None:
         groups: dict[tuple, list[ufl.Integral]] = defaultdict(list)
         for kind, integral in terms:
             lump = lumped and _can_lump(kind, integral) and kind.role >= 0
@@ -110,6 +108,9 @@ class System:
             settled_integrals(i.reconstruct(integrand=written(i.integrand())) for i in storage)
             for written in (under_the_rate, lambda term: finite_at_zero(by_chain_rule(term)))
         )
+        # Without a matrix, a linear term is cheapest in a pass that the cells need anyway.
+        has_pass = any(i.integral_type() == "cell" for i in groups.get((REST, None, False), []))
+        in_one_pass = self.is_matrix_free and (explicit or has_pass)
         for key in [key for key in groups if key[0] == 0 and in_one_pass]:
             factor = 1 if key[1] is None else key[1]
             groups[REST, None, False] += settled_integrals(

@@ -55,7 +55,7 @@ class LumpedRates:
             if derivative < system.order:
                 forces = forces.copy() if forces.base is system.rest_part else forces
                 stored.value.apply(known[derivative], forces, factor, add=True)
-        terms = system.loads(time), forces, self._inverse_mass()
+        terms = system.loads(time) if system.has_loads else None, forces, self._inverse_mass()
         self._routines.call("accelerate", size, *terms, values[-1], faults)
         if anywhere(system.comm, faults[0]):
             return None
