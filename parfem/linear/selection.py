@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from parfem.fem.space import FunctionSpace
 from parfem.fem.sparsity import Matrix
+from parfem.linear.blocks.linearization import Linearization
 from parfem.linear.field_norms import Fields
 from parfem.linear.matrix_free.cost import has_degrees_to_coarsen
 from parfem.linear.multigrid.meshes import can_coarsen_mesh
@@ -25,7 +26,8 @@ _LONG_ROWS = 24  # entries from which an incomplete factor costs more than it sa
 _CHEAP_FACTORS = 2e3  # operations per unknown of a factorisation that beats one multigrid solve
 _REUSED_FACTORS = 1e6  # the same, where the factors serve many solves
 _FACTORS_OVER_FORMS = 3e4  # the same, against multigrid in the degree
-_SADDLE_FACTORS = 2e5  # the same, against a field split for a saddle point
+_FACTORS_OVER_BLOCKS = 1e5  # the same, against a block preconditioner
+_WORTH_BLOCKS = 2e10  # operations of a factorisation that outweigh the making of their kernels
 _BUILT_IN_FACTORS = 2e7  # operations up to which PETSc's own LU beats the packages
 _STALLED = {True: 60, False: 150}  # iterations, with and without coarser meshes
 _AFFORDABLE_FACTORS = 1e12  # operations per rank that we spend where iterations are unreliable
@@ -47,6 +49,7 @@ class Traits:
     has_matrix: bool  # or else it has yet to be made
     has_coarser_mesh: bool  # that suits its stored matrix
     skewness: float  # the unsymmetric part against the symmetric one, without the constraints
+    coupled: Linearization | None = None  # the terms, if it has several fields
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Choice:
     is_light: bool = False  # whether it is a few iterations on a well-conditioned matrix
     needs_matrix: bool = True
     coarsens_mesh: bool = False
+    by_blocks: bool = False
 
 
 def stiffness_of(operator: Operator, fields: Fields) -> float:
@@ -124,8 +128,22 @@ def choices(traits: Traits) -> list[Choice]:
     return [*_without_matrix(traits), *_with_matrix(traits)]
 
 
+def _by_blocks(traits: Traits) -> list[Choice]:
+    space, coupled = traits.fields.space, traits.coupled
+    limit = max(_FACTORS_OVER_BLOCKS * space.dim(), _WORTH_BLOCKS)
+    if coupled is None or factorisation_work(space) <= limit or not (found := coupled.structure):
+        return []
+    if traits.has_matrix and not (found.saddles or found.fourth_orders):
+        return []
+    options = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
+    name = f"a block preconditioner ({found.name})"
+    return [Choice(name, "multilevel", options, needs_matrix=traits.has_matrix, by_blocks=True)]
+
+
 def _without_matrix(traits: Traits) -> list[Choice]:
     space = traits.fields.space
+    if traits.coupled and not traits.has_matrix and (blocks := _by_blocks(traits)):
+        return blocks
     if traits.has_matrix or not traits.positive or traits.skewness > 0.2:
         return []
     coarsens = has_degrees_to_coarsen(space.ufl_element())
@@ -186,9 +204,7 @@ def _with_matrix(traits: Traits) -> list[Choice]:
     limit = (_REUSED_FACTORS if traits.repeated else _CHEAP_FACTORS) * unknowns
     if awkward:
         limit = max(limit, _AFFORDABLE_FACTORS * math.sqrt(space.mesh.comm.size))
-    is_stokes = len(traits.constraints) == 1 and traits.skewness < 0.01 and not traits.repeated
-    if is_stokes and _SADDLE_FACTORS * unknowns < work <= limit:
-        return [_multilevel(traits), *direct]
+    first += _by_blocks(traits) if traits.has_matrix else []
     if work <= limit:
         return [*first, *direct]
     if traits.has_coarser_mesh and not awkward:

@@ -8,12 +8,13 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from parfem.fem.sparsity import Matrix
+from parfem.linear.blocks.split import BlockSplit
 from parfem.linear.field_norms import Fields, rigid_motions
 from parfem.linear.matrix_free.operator import FormOperator
+from parfem.linear.multigrid.bottom import bottom_solver, equip_multigrid
 from parfem.linear.multigrid.cycle import attach, gauge_of
 from parfem.linear.multigrid.hierarchy import Hierarchy
-from parfem.linear.multigrid.meshes import MeshCycle, can_coarsen_mesh
+from parfem.linear.multigrid.meshes import can_coarsen_mesh
 from parfem.linear.nullspace import near_null_space
 from parfem.linear.operator import Array, Operator
 from parfem.linear.options import BOTTOM, Options, given, in_force, names_any
@@ -22,10 +23,8 @@ from parfem.linear.selection import (
     Choice,
     Reach,
     Traits,
-    algebraic_multigrid,
     choices,
     factor_package,
-    for_bottom,
     krylov,
 )
 from parfem.linear.shells import PRECISION, BlockFactors, Jacobi, Product, shell_matrix
@@ -63,7 +62,7 @@ class LinearSolver:
         self._is_tuned = names_any(_TUNING, self._given)
         self._is_users = any(self.option(name) is not None for name in _NAMING_A_SOLVER)
         if self._is_tuned or self._is_users:  # options expect PETSc's own matrices and methods
-            self.traits = replace(traits, has_matrix=True, has_coarser_mesh=False)
+            self.traits = replace(traits, has_matrix=True, has_coarser_mesh=False, coupled=None)
         self._remaining = self._as_asked() or choices(self.traits)
         self.keeps_tolerance = self.option("ksp_rtol") is not None
         self.leaves_convergence_to_petsc = any(
@@ -99,7 +98,13 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOptionsPrefix(self.prefix or None)
         self.hierarchy: Hierarchy | None = None
-        if choice.needs_matrix:
+        self.split: BlockSplit | None = None
+        if choice.by_blocks:
+            assert self.traits.coupled is not None
+            self.split = BlockSplit(
+                self.operator, self.traits.coupled, self.traits, self.prefix + BOTTOM
+            )
+        elif choice.needs_matrix:
             self.ksp.setOperators(self.operator.matrix().as_petsc())
         else:
             self.ksp.setOperators(
@@ -107,7 +112,11 @@ class LinearSolver:
             )
         with self.options_in_force(), petsc_calls():
             self.ksp.setFromOptions()
-        (self._take_our_routines if choice.needs_matrix else self._precondition_forms)()
+        if self.split:
+            self.split.attach(self.ksp)
+            self._least_reduction = 0 if self.traits.has_matrix else _SINGLE_REDUCTION
+        else:
+            (self._take_our_routines if choice.needs_matrix else self._precondition_forms)()
         if self.choice.reach != "exact" and fields.space.dim() > _LONG_SOLVE * self.comm.size:
             self.ksp.setMonitor(_ask_to_go_on, args=(self._interrupter,))
         if self.choice.splits:
@@ -116,7 +125,7 @@ class LinearSolver:
             ]
             self.ksp.getPC().setFieldSplitIS(*blocks)
         elif len(fields) == 1 and choice.needs_matrix:
-            _equip_multigrid(self.ksp, choice, self.operator.matrix())
+            equip_multigrid(self.ksp, choice, self.operator.matrix())
 
     def is_unfit(self) -> bool:
         """Whether the matrix has gained what its multigrid cannot see."""
@@ -129,7 +138,7 @@ class LinearSolver:
             self.ksp.getPC().setPythonContext(Jacobi(self.operator))
             return
         prefix = self.prefix + BOTTOM
-        solver_for = partial(_bottom_solver, self.traits, prefix, self.choice.coarsens_mesh)
+        solver_for = partial(bottom_solver, self.traits, prefix, self.choice.coarsens_mesh)
         self.hierarchy = Hierarchy(self.operator, solver_for)
         attach(self.ksp.getPC(), self.hierarchy)
         if self.traits.stiffness < _SINGLE_SERVES:
@@ -202,31 +211,6 @@ def _multiply(solver: LinearSolver, x: PETSc.Vec, out: PETSc.Vec) -> None:
             hierarchy.multiply(x.array_r, out.array_w, gauge_of(x))
             return
     solver.operator.apply(x.array_r, out.array_w)
-
-
-def _bottom_solver(above: Traits, prefix: str, may_coarsen: bool, matrix: Matrix) -> PETSc.KSP:
-    """Collective."""
-    ksp, choice = (
-        PETSc.KSP().create(above.fields.space.mesh.comm),
-        for_bottom(matrix, above, may_coarsen),
-    )
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix.as_petsc())
-    with in_force(choice.options, prefix):
-        ksp.setFromOptions()
-        _equip_multigrid(ksp, choice, matrix)
-        ksp.setUp()
-    return ksp
-
-
-def _equip_multigrid(ksp: PETSc.KSP, choice: Choice, matrix: Matrix) -> None:
-    """For one field. Collective."""
-    space = matrix.pattern.rows
-    if choice.coarsens_mesh:
-        prefix = f"{ksp.getOptionsPrefix() or ''}mesh_"
-        ksp.getPC().setPythonContext(MeshCycle(matrix, algebraic_multigrid(space), prefix))
-    elif choice.reach == "multilevel":
-        matrix.as_petsc().setNearNullSpace(near_null_space(rigid_motions(space), space))
 
 
 def _ask_to_go_on(_: PETSc.KSP, count: int, __: float, interrupter: Interrupter) -> None:

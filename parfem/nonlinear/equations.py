@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from parfem.linear.blocks.linearization import Linearization
+from parfem.linear.matrix_free.operator import FormOperator
 from parfem.linear.nullspace import NullSpace, find_null_space
 from parfem.linear.operator import Array, Operator, image
 from parfem.linear.selection import stiffness_of
@@ -36,6 +38,9 @@ class StageEquations:
             system.space.spread(varied)[: system.size] if np.ptp(1 * varied) else float(varied[0])
             for varied in self.jacobian.varied
         ]
+        self.coupled = (
+            Linearization(self.fields, self.jacobian.form) if len(self.fields) > 1 else None
+        )
         self.null_space: NullSpace | None = None
         self.held = self._fixed = system.prescribed
         self.is_singular = False  # whether the Jacobian has no slope along a mode that is not free
@@ -250,10 +255,20 @@ class StageEquations:
         added = np.zeros(system.size) + damping * moves
         if damping:
             self.inertia = added * self.inverse_rows / np.where(self.columns, self.columns, np.inf)
+        if self.coupled:
+            self._describe(self.coupled, added.copy() if damping else None)
         added[self.held] += np.where(kept > 0, kept, 1.0)
         operator.constrain(self.rows, self.columns, added)
         filled = operator.magnitudes(np.ones(system.space.halo.size)).all()
         self.has_empty_rows = anywhere(system.comm, not filled)
+
+    def _describe(self, coupled: Linearization, shift: Array | None) -> None:
+        if isinstance(self.operator, FormOperator) and self.operator.shift is not None:
+            lumped = self.rows * self.operator.shift * self.columns
+            shift = lumped if shift is None else shift + lumped
+        scales = np.array([self._row_scales * self.signs, self.column_scales])
+        pins = self.null_space.pins if self.null_space else self.held[:0]
+        coupled.changed(scales, self.held, pins, shift)
 
     def settle(self, stage: Stage, increment: Array) -> Array:
         """Shift a floating solution to zero mean, and refuse data that admit none."""

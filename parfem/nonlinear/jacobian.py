@@ -51,6 +51,7 @@ class Jacobian:
         self._sum = sum_of(system, linear, linearized(terms, directions, grain), storage)
         self.operator: Operator = self._sum.operator
         self.is_stored = self._sum.is_linear  # so that the residual is affine in the increment
+        self.form = self._sum.form
 
     def recipe(self, time: float, weights: Sequence[float]) -> NDArray[np.float64]:
         """What the stored matrices are multiplied by."""

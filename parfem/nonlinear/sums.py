@@ -10,6 +10,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from parfem.fem.assemble import MatrixAssembler
 from parfem.fem.forms.constant import Constant
 from parfem.fem.forms.lowering import NodalCoefficient, components_of, with_shape
+from parfem.fem.space import FunctionSpace
 from parfem.fem.sparsity import Matrix, union
 from parfem.linear.matrix_free.action import with_arguments
 from parfem.linear.matrix_free.operator import FormOperator
@@ -37,6 +38,16 @@ def sum_of(
     return (FormSum if are_diagonal else MatrixSum)(system, linear, rest, storage)
 
 
+def _varied_form(
+    stored: Stored, varied: NDArray, factor: Constant, space: FunctionSpace
+) -> Integrals:
+    test, trial = ufl.TestFunction(space), components_of(ufl.TrialFunction(space))
+    moved = with_shape([t * int(v) for t, v in zip(trial, varied, strict=True)], space.shape)
+    own = stored.value.integrals if isinstance(stored.value, FormOperator) else stored.integrals
+    own = own if varied.all() else with_arguments(own, space, test, moved)
+    return [i.reconstruct(integrand=factor * i.integrand()) for i in own]
+
+
 class MatrixSum:
     def __init__(self, system: System, linear: Linear, rest: Integrals, storage: Integrals) -> None:
         self._space = space = system.space
@@ -48,8 +59,16 @@ class MatrixSum:
         self._matrix = Matrix(union(space, space, patterns))
         self.operator = StoredOperator(self._matrix)
         self._rest, self._storage = (part.aim_at(self._matrix.pattern) for part in parts)
+        self._factors, self._others = [Constant(space.mesh, 0.0) for _ in linear], rest + storage
+
+    def form(self) -> Integrals:
+        """Near enough to precondition: it follows the state, and lumps nothing."""
+        pairs = zip(self._linear, self._factors, strict=True)
+        return self._others + [i for term, f in pairs for i in _varied_form(*term, f, self._space)]
 
     def update(self, recipe: Array) -> None:
+        for constant, factor in zip(self._factors, recipe, strict=True):
+            constant.assign(factor)
         self._assemble(self._matrix, recipe)
         self._matrix.changed()
 
@@ -101,24 +120,20 @@ class FormSum:
     def __init__(self, system: System, linear: Linear, rest: Integrals, storage: Integrals) -> None:
         self._system, self._linear, space = system, linear, system.space
         self._factors = [Constant(space.mesh, 0.0) for _ in linear]
-        test, trial = ufl.TestFunction(space), components_of(ufl.TrialFunction(space))
-        self._forms: list[Integrals] = []
-        for (stored, varied), factor in zip(linear, self._factors, strict=True):
-            own = stored.value.integrals if isinstance(stored.value, FormOperator) else []
-            moved = with_shape(
-                [t * int(v) for t, v in zip(trial, varied, strict=True)], space.shape
-            )
-            self._forms.append(
-                [
-                    i.reconstruct(integrand=factor * i.integrand())
-                    for i in (own if varied.all() else with_arguments(own, space, test, moved))
-                ]
-            )
+        self._forms = [
+            _varied_form(stored, varied, factor, space)
+            if isinstance(stored.value, FormOperator)
+            else []
+            for (stored, varied), factor in zip(linear, self._factors, strict=True)
+        ]
         self._rest = rest
         self.is_linear = not trial_components([*rest, *storage], space).any()
         self._terms = _Snapshot([*(i for form in self._forms for i in form), *rest], system)
         self._storage = _Snapshot(storage, system)
         self.operator = FormOperator([*self._terms.integrals, *self._storage.integrals], space)
+
+    def form(self) -> Integrals:
+        return self.operator.integrals
 
     def _shift(self, recipe: Array) -> Array | None:
         for constant, factor in zip(self._factors, recipe, strict=True):

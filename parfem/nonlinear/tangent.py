@@ -1,5 +1,7 @@
 """A Jacobian with its linear solver, kept for as long as they serve."""
 
+from dataclasses import replace
+
 from parfem.linear.operator import Array
 from parfem.linear.options import Options
 from parfem.linear.projection import Projection
@@ -56,13 +58,14 @@ class Tangent:
 
     def _traits(self, stiffness: float) -> Traits:
         equations, varies = self.equations, not self.equations.jacobian.is_stored
-        return traits_of(equations.operator, equations.fields, stiffness, self.stepping, varies)
+        traits = traits_of(equations.operator, equations.fields, stiffness, self.stepping, varies)
+        return replace(traits, coupled=equations.coupled)
 
     def has_outgrown_solver(self) -> bool:
         """Whether the choice of solver rests on traits that the matrix no longer has."""
         assert self.linear is not None
         old = self.linear.traits
-        if self.linear.has_fallen_back:
+        if self.linear.has_fallen_back or self.linear.choice.by_blocks:
             return False
         if self.linear.is_unfit():
             return True

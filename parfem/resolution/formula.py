@@ -54,12 +54,14 @@ class Step(NamedTuple):
 
 
 class Formula:
-    """Lowered expressions as one list of scalar steps. Constants count with their present values.
+    """Lowered expressions as one list of scalar steps.
 
-    `results` are the steps that give the expressions' components, in order.
+    `results` are the steps that give the expressions' components, in order. Constants count with
+    their present values, unless it `keeps_constants` as variables.
     """
 
-    def __init__(self, expressions: Iterable[Expr]) -> None:
+    def __init__(self, expressions: Iterable[Expr], keeps_constants: bool = False) -> None:
+        self._variable_constants = Constant if keeps_constants else Time | TimeFunction
         self.steps: list[Step] = []
         self._numbers: dict[Step, int] = {}
         self._known: dict[tuple, int] = {}
@@ -130,7 +132,7 @@ class Formula:
             return self._step("number", 0.0 if isinstance(node, classes.Zero) else float(node))
         if isinstance(node, classes.Identity):
             return self._step("number", float(component[0] == component[1]))
-        if isinstance(node, Constant) and not isinstance(node, Time | TimeFunction):
+        if isinstance(node, Constant) and not isinstance(node, self._variable_constants):
             return self._step("number", float(node.value[component]))
         if isinstance(node, _TRANSPARENT):
             return self._scalar(operands[0], component, indices)

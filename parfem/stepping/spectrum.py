@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from parfem.fem.boundary import DirichletBC
 from parfem.fem.function import Function
-from parfem.linear.lanczos import lanczos_values
+from parfem.linear.krylov import lanczos_values
 from parfem.linear.operator import Array, Operator, image
 from parfem.nonlinear.jacobian import Jacobian
 from parfem.nonlinear.newton import Newton

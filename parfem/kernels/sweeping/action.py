@@ -2,6 +2,7 @@
 
 import ctypes
 from importlib.resources import files
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,15 @@ from parfem.mesh.mesh import Mesh
 
 
 class Action:
-    """For an element whose components are interleaved. Making one is collective.
+    """Components of the same scalar element must be interleaved. Making one is collective.
 
-    A batch has `width` cells, and lists the unknowns of its first component as [node][cell], with
-    the nodes in `order`.
+    A batch has `width` cells. For the first component of each such group, it lists the unknowns
+    as [node][cell]; `orders` holds that component and the order of its nodes.
     """
 
     def __init__(self, mesh: Mesh, keeper: Kernel, element: Any) -> None:
-        self.width, scalar = 2 * keeper.lanes, scalar_parts(element)[0][0]
-        self.order = Basis(scalar, Rule(mesh.cell_type, 0)).order
+        self.width, rule = 2 * keeper.lanes, Rule(mesh.cell_type, 0)
+        self.orders = {own[0]: Basis(s, rule).order for s, own in _groups(element).items()}
         description = f"{form_compiler()} action {element!r} {keeper.notes}"
         library = load_library(mesh.comm, description, lambda: _source(mesh, keeper, element))
         self._run = library.run
@@ -35,12 +36,21 @@ class Action:
             raise MemoryError("no memory for a batch of cells")
 
 
+def _groups(element: Any) -> dict[Any, list[int]]:
+    groups: dict[Any, list[int]] = {}
+    for component, (scalar, _) in enumerate(scalar_parts(element)):
+        groups.setdefault(scalar, []).append(component)
+    return groups
+
+
 def _source(mesh: Mesh, keeper: Kernel, element: Any) -> str:
-    parts, sweeps = scalar_parts(element), Sweeps()
-    scalar, filled, code = parts[0][0], set[int](), ""
+    groups, sweeps, code = _groups(element), Sweeps(), ""
+    scalars = {component: scalar for scalar, own in groups.items() for component in own}
+    starts = dict(zip(scalars, accumulate([0, *(s.dim for s in scalars.values())]), strict=False))
+    read, filled = set[int](), set[int]()
     for degree, terms in keeper.notes:
         rule = Rule(mesh.cell_type, degree)
-        basis, points = Basis(scalar, rule), len(rule.weights)
+        bases, points = {scalar: Basis(scalar, rule) for scalar in groups}, len(rule.weights)
         tests: dict[int, dict[Product, str]] = {}
         trials: dict[int, dict[Product, str]] = {}
         sums: dict[str, list[str]] = {}
@@ -52,24 +62,39 @@ def _source(mesh: Mesh, keeper: Kernel, element: Any) -> str:
                 names.append(own[product])
             sums.setdefault(names[0], []).append(f"kept[{place} + {stride} * iq] * {names[1]}[iq]")
         for component, arrays_in in trials.items():
-            code += sweeps.evaluate(basis, f"u + {component * scalar.dim}", arrays_in)
+            code += sweeps.evaluate(
+                bases[scalars[component]], f"u + {starts[component]}", arrays_in
+            )
+        read |= trials.keys()
         stores = "".join(f"{to}[iq] = weights[iq] * ({' + '.join(s)});\n" for to, s in sums.items())
         code += f"{{\n{c_table('weights', rule.weights, 'real')}"
         code += f"for (int iq = 0; iq < {points}; ++iq) {{\n{stores}}}\n}}\n"
         for component, arrays_out in tests.items():
-            nodal = f"r + {component * scalar.dim}"
+            basis, nodal = bases[scalars[component]], f"r + {starts[component]}"
             code += sweeps.integrate(basis, arrays_out, nodal, component in filled)
             filled.add(component)
         sweeps.release()
-    sizes = {"NODES": scalar.dim, "COMPONENTS": len(parts), "KEPT": len(keeper.entries)}
-    sizes["SCRATCH"] = sweeps.scratch
+    macros = {"NODES": sum(s.dim for s in groups), "UNKNOWNS": element.dim}
+    macros |= {"KEPT": len(keeper.entries), "SCRATCH": sweeps.scratch}
+    macros |= {"READ(f)": _runs(groups, starts, read), "FILLED(f)": _runs(groups, starts, filled)}
     folder = files("parfem.kernels") / "c"
     return (
         "#define SINGLE\n"
-        + "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        + "".join(f"#define {name} {text}\n" for name, text in macros.items())
         + (folder / "lanes.h").read_text()
         + sweeps.helpers
         + "INLINE void in_batch(const vec *restrict kept, const vec *restrict u, vec *restrict r, "
         + f"vec *restrict scratch)\n{{\n{code}}}\n"
         + (folder / "action.c").read_text()
     )
+
+
+def _runs(groups: dict[Any, list[int]], starts: dict[int, int], used: set[int]) -> str:
+    """Calls of f(first node, nodes, first component, components, start in the cell's values)."""
+    calls, first = "", 0
+    for scalar, own in groups.items():
+        if places := [k for k, component in enumerate(own) if component in used]:
+            low, count = places[0], places[-1] + 1 - places[0]
+            calls += f"f({first}, {scalar.dim}, {low}, {count}, {starts[own[low]]}) "
+        first += scalar.dim
+    return calls

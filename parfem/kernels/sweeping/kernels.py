@@ -10,6 +10,7 @@ from ufl.algorithms.analysis import extract_type
 from parfem.kernels.contraction import Body
 from parfem.kernels.kernel import Kernel, layout_of
 from parfem.kernels.loops import Result, library_source
+from parfem.kernels.sweeping.bases import scalar_parts
 from parfem.kernels.sweeping.bodies import BodyWriter, Pass
 from parfem.kernels.sweeping.integrand import Expr, on_reference_cell
 from parfem.mesh.reference import is_simplex
@@ -44,14 +45,21 @@ def sweeping_kernel(integrals: Sequence[ufl.Integral]) -> Kernel:
 
 def keeping_kernel(integral: ufl.Integral) -> Kernel:
     """For a bilinear form's factors, at as few points as keep it equivalent to the true one."""
-    mesh, degree = integral.ufl_domain(), ufl.Form([integral]).arguments()[0].ufl_element().degree
+    mesh, parts = (
+        integral.ufl_domain(),
+        scalar_parts(ufl.Form([integral]).arguments()[0].ufl_element()),
+    )
 
     def write(writer: BodyWriter, passes: list[Pass]) -> Body:
         ((whole, most),) = passes
         by_degree: dict[int, list] = {}
         for term in whole.terms:
-            is_lower = is_simplex(mesh.cell_type) and any(any(leaf.derivative) for leaf in term[1])
-            by_degree.setdefault(min(2 * (degree - is_lower), most), []).append(term)
+            test, trial = (parts[leaf.component][0].degree for leaf in term[1])
+            slopes = [any(leaf.derivative) for leaf in term[1]]
+            # What a flux gains from the value goes with what it has from the slope.
+            lost = sum(slopes) + (slopes == [True, False] and test == trial)
+            degree = test + trial - lost if is_simplex(mesh.cell_type) else most
+            by_degree.setdefault(min(max(degree, 0), most), []).append(term)
         return writer.kept([Pass(replace(whole, terms=ts), d) for d, ts in by_degree.items()])
 
     return _kernel([integral], "kept", write)

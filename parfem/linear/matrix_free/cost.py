@@ -18,6 +18,15 @@ def has_degrees_to_coarsen(element: Any) -> bool:
     return not (element.is_mixed or element.discontinuous) and element.degree > 1
 
 
+def _has_blocks_to_coarsen(element: Any) -> bool:
+    """A vector beside a field of lower degree, where factors of their matrix would be too dear."""
+    dimension, fields = DIMENSIONS[element.cell_type.name], element.sub_elements
+    if not element.is_mixed or dimension < 3 or any(field.discontinuous for field in fields):
+        return False
+    least = min(field.degree for field in fields)
+    return any(f.reference_value_shape == (dimension,) and f.degree > least for f in fields)
+
+
 def entries_per_cell(element: Any) -> float:
     """Those of a matrix in which each field couples all its components, and no other field."""
     if element.is_mixed:
@@ -41,7 +50,7 @@ def prefers_no_matrix(element: Any, cells: float, explicit: bool) -> bool:
     """Implicit solves gain only where a preconditioner can do without the matrix too."""
     if cells * element.dim**2 < LEAST_WORK or element.cell_type.name == "interval":
         return False
-    if not (explicit or has_degrees_to_coarsen(element)):
+    if not (explicit or has_degrees_to_coarsen(element) or _has_blocks_to_coarsen(element)):
         return False
     stored = _PER_ENTRY * entries_per_cell(element) * (1 if explicit else _AMG_OVER_OUR_MULTIGRID)
     stored += _PER_ASSEMBLED_ENTRY * element.dim**2 / _PRODUCTS_PER_ASSEMBLY

@@ -1,5 +1,6 @@
 """A quick and rough product with a form: in single precision, and by few points."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -40,12 +41,14 @@ class _Batches:
         self, keeper: Kernel, action: Action, cells: Entities, space: FunctionSpace
     ) -> None:
         self._keep, self._action = CompiledIntegral(space.mesh, keeper, cells), action
-        listed, first = cells_of(cells), space.scalars[0]
+        listed = cells_of(cells)
         batches = np.pad(listed, (0, -len(listed) % action.width), "edge").reshape(-1, action.width)
-        self._unknowns = np.empty((len(batches), len(action.order), action.width), dtype=np.int32)
-        unknowns = first.unknowns
-        for place, node in enumerate(action.order):
-            self._unknowns[:, place] = unknowns[first.nodes.of_cells[batches, node]]
+        nodes, places = sum(map(len, action.orders.values())), itertools.count()
+        self._unknowns = np.empty((len(batches), nodes, action.width), dtype=np.int32)
+        for component, order in action.orders.items():
+            first, unknowns = space.scalars[component], space.scalars[component].unknowns
+            for node in order:
+                self._unknowns[:, next(places)] = unknowns[first.nodes.of_cells[batches, node]]
         size = batches.size * len(keeper.entries)
         room = np.zeros(size + _CACHE_LINE, dtype=np.float32)
         self._kept = room[-room.ctypes.data % _CACHE_LINE // room.itemsize :][:size]
@@ -83,7 +86,7 @@ class _Entries:
 
 
 class QuickProduct:
-    """For a space of one field. All of it is collective."""
+    """All of it is collective."""
 
     def __init__(self, integrals: Iterable[ufl.Integral], space: FunctionSpace) -> None:
         self.space, self._scale = space, Constant(space.mesh, 1.0)

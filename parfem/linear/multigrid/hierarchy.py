@@ -22,7 +22,7 @@ from parfem.parallel.agreement import anywhere
 from parfem.parallel.memory import release_freed_memory
 
 Held = NDArray[np.bool_]
-_DRIFT = 1.5  # the factor by which the operator may change before the coarse levels follow
+DRIFT = 1.5  # the factor by which the operator may change before the coarse levels follow
 _FAITHFUL = 0.02  # the error up to which a quick product may stand for the true one
 
 
@@ -32,7 +32,7 @@ class Hierarchy:
     `solver_for` sets up the solver of the matrix at the bottom.
     """
 
-    def __init__(self, operator: FormOperator, solver_for: Callable[[Matrix], PETSc.KSP]) -> None:
+    def __init__(self, operator: FormOperator, solver_for: Callable[[Matrix], PETSc.KSP], advected: bool = False) -> None:
         self._operator, self._solver_for, fine = operator, solver_for, operator.space
         self.spaces, self._comm = [fine], fine.mesh.comm
         while (degree := self.spaces[-1].ufl_element().degree // 2) > 0:
@@ -40,10 +40,10 @@ class Hierarchy:
         self._forms = [self._form_on(space) for space in self.spaces]
         self.interpolations = [from_lower_degree(b, a) for a, b in pairwise(self.spaces)]
         self.levels = [
-            Level(QuickProduct(form, space))
+            Level(QuickProduct(form, space), advected)
             for form, space in zip(self._forms, self.spaces[:-1], strict=False)
         ]
-        self._revision, self.builds = -1, 0
+        self._revision, self._lags, self.builds = -1, True, 0
         self._built_for: tuple[NDArray, Held, float] | None = None
         self._bottom: tuple[Matrix, PETSc.KSP, Held] | None = None
         self._built_scale = self._bottom_scale = 1.0
@@ -54,16 +54,24 @@ class Hierarchy:
         integrals = with_arguments(self._operator.integrals, self._operator.space, *arguments)
         return by_few_points(integrals, space)
 
+    def finest(self) -> Level:
+        """That level, once it has caught up with the operator."""
+        if self._revision != self._operator.revision:
+            self._revision, self._misfit, self._lags = self._operator.revision, None, True
+            self._update(0, *self._scaling(), self._operator.diagonal())
+        return self.levels[0]
+
     def follow(self) -> None:
         """Catch up with the operator. The coarse levels stay while they serve."""
-        operator = self._operator
-        if self._revision == operator.revision:
-            return
-        self._revision, self._misfit = operator.revision, None
-        scale, held, shift = self._scaling()
-        self._update(0, scale, held, shift, operator.diagonal())
-        if not self._serves(scale, held):
-            self._build(scale, held, shift)
+        self.finest()
+        if self._lags:
+            self._lags, (scale, held, shift) = False, self._scaling()
+            if not self._serves(scale, held):
+                self._build(scale, held, shift)
+
+    def forget(self) -> None:
+        """Have the coarse levels made anew at the operator's next change."""
+        self._built_for = None
 
     def _scaling(self) -> tuple[float, Held, Array | None]:
         """The factor on the form, the unknowns that are held, and what the diagonal gains."""
@@ -97,7 +105,7 @@ class Hierarchy:
         old, new = self._built_for, self._traits(scale, held)
         with np.errstate(all="ignore"):
             ratios = np.append((new[0] / old[0])[~held], np.divide(new[2], old[2]))
-        is_near = ((ratios < _DRIFT) & (ratios > 1 / _DRIFT)).all() and np.array_equal(held, old[1])
+        is_near = ((ratios < DRIFT) & (ratios > 1 / DRIFT)).all() and np.array_equal(held, old[1])
         self._bottom_scale = self._built_scale / scale
         return not anywhere(self._comm, not is_near)
 

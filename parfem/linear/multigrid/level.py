@@ -1,10 +1,14 @@
 """One level's product and Chebyshev smoother, in single precision. All of it is collective."""
 
+import math, os
+from functools import cached_property
+
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.sparsity import routines_for
-from parfem.linear.lanczos import lanczos_values
+from parfem.linear.krylov import SmallGmres, lanczos_values
 from parfem.linear.matrix_free.quick import QuickProduct, Singles
 from parfem.linear.operator import Array
 
@@ -14,9 +18,14 @@ _LANCZOS_STEPS, _MARGIN = 8, 1.15
 
 
 class Level:
-    """Held unknowns stay zero. Values are scaled by a `gauge`, to keep them within range."""
+    """Held unknowns stay zero. Values are scaled by a `gauge`, to keep them within range.
 
-    def __init__(self, product: QuickProduct) -> None:
+    The spectrum of an `advected` field leaves the real axis, so GMRES smooths it.
+    """
+
+    def __init__(self, product: QuickProduct, advected: bool = False) -> None:
+        self._advected = advected
+        self._krylov: SmallGmres | None = None
         self.product, self.space = product, product.space
         self._size, self._routines = self.space.halo.owned, routines_for(self.space)
         self._x, self._image = np.zeros((2, self.space.halo.size), dtype=np.float32)
@@ -25,6 +34,11 @@ class Level:
 
     def set_diagonal(self, diagonal: Array, held: NDArray[np.bool_]) -> None:
         self._inverse[:] = 1 / np.where(held, np.inf, diagonal)
+        self.__dict__.pop("_roots", None)
+
+    @cached_property
+    def _roots(self) -> Singles:
+        return np.sqrt(abs(self._inverse))
 
     def noise(self) -> Singles:
         """Zero where held, and even in the energy that each unknown has."""
@@ -33,6 +47,8 @@ class Level:
 
     def find_spectrum(self) -> None:
         """Estimate the largest eigenvalue of the matrix over its diagonal, by Lanczos's method."""
+        if self._advected:
+            return
         roots = np.sqrt(abs(self._inverse))
 
         def times(vector: Singles) -> Singles:
@@ -42,6 +58,13 @@ class Level:
         start = self.noise() / np.where(roots > 0, roots, np.float32(1))
         values = lanczos_values(self.space.mesh.comm, times, start, _LANCZOS_STEPS)
         self._largest = _MARGIN * (values[-1] or 1.0)
+
+    def stiffness(self, diagonal: Array) -> float:
+        """The diagonal against the row sums, with nothing held."""
+        self._x[:] = 1
+        sums = np.array([diagonal.sum(), self._multiply().sum(dtype=float)])
+        self.space.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums[0] / sums[1] if sums[1] > 0 else math.inf
 
     def _multiply(self) -> Singles:
         self._image[:] = 0
@@ -62,6 +85,23 @@ class Level:
         self._x[:] = self._image[:] = 0
         self._smooth(x)
 
+    def solve(self, right: Array, x: Array, gauge: float, steps: int, reduction: float) -> None:
+        """With no coarser level, in so many steps at most."""
+        self._routines.call("narrow", self._size, gauge, right, self._right)
+        solution = self._least_residual(self._right, steps, reduction)
+        self._routines.call("widen", self._size, 1 / gauge, solution, x)
+
+    def _least_residual(self, right: Singles, steps: int, reduction: float) -> Singles:
+        if self._krylov is None or self._krylov.steps < steps:
+            self._krylov = SmallGmres(self.space.mesh.comm, self._size, steps)
+        roots = self._roots
+
+        def times(vector: Singles, out: Singles) -> None:
+            np.multiply(roots, vector, out=self._x[: self._size])
+            np.multiply(roots, self._multiply(), out=out)
+
+        return roots * self._krylov.solve(times, roots * right, steps, reduction)
+
     def smooth_up(self, x: Array) -> None:
         """With the right-hand side of `smooth_down`."""
         self._routines.call("narrow", self._size, self._gauge, x, self._x)
@@ -69,6 +109,14 @@ class Level:
         self._smooth(x)
 
     def _smooth(self, out: Array) -> None:
+        if self._advected:
+            start, left = self._x[: self._size].copy(), self._right - self._image[: self._size]
+            self._x[: self._size] = start + self._least_residual(left, int(os.environ.get("GS", 3)), 0.0)
+        else:
+            self._by_chebyshev()
+        self._routines.call("widen", self._size, 1 / self._gauge, self._x, out)
+
+    def _by_chebyshev(self) -> None:
         middle, half = self._largest * (1 + np.array([1, -1]) / _SMOOTHED) / 2
         arrays = self._inverse, self._right, self._image, self._change, self._x
         self._routines.call("chebyshev_step", self._size, 0.0, 1 / middle, *arrays)
@@ -79,4 +127,3 @@ class Level:
             self._routines.call(
                 "chebyshev_step", self._size, last * ratio, 2 * ratio / half, *arrays
             )
-        self._routines.call("widen", self._size, 1 / self._gauge, self._x, out)

@@ -47,7 +47,7 @@ class Stored:
     def __init__(self, integrals: list, factor: Expr | None, build: Callable[[], Any]) -> None:
         self._factor = None if factor is None else UniformValue(factor)
         self.build, self.is_constant = build, factor is None
-        self.watch = Watch(integrals)
+        self.integrals, self.watch = integrals, Watch(integrals)
         self.value = build()
 
     def factor(self) -> float:

@@ -1,0 +1,1 @@
+"""Preconditioners for coupled systems, built from the terms of their forms."""
