@@ -26,6 +26,7 @@ from parfem.mesh.reference import is_simplex
 from parfem.parallel.errors import InputError
 
 _PARTS = 4
+_WORTH_SWEEPS = 30  # unknowns in a simplex, from which tables are best written out
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def compile_integrals(
                 "write a == L, or use ufl.lhs and ufl.rhs"
             )
         mesh = integral.ufl_domain()
-        gains = diagonal or (rank < 2 and not is_simplex(mesh.cell_type))
+        gains = diagonal or (rank < 2 and (not is_simplex(mesh.cell_type) or _is_large(integral)))
         if gains and can_sweep(integral):
             swept.setdefault((mesh, integral.subdomain_id()), []).append(integral)
         else:
@@ -70,6 +71,10 @@ def compile_integrals(
         for i, kernel in kernels
         if len(kernel.entries)
     ]
+
+
+def _is_large(integral: ufl.Integral) -> bool:
+    return any(a.ufl_element().dim >= _WORTH_SWEEPS for a in extract_arguments(integral.integrand()))
 
 
 def _coefficients(integrals: Sequence[CompiledIntegral]) -> list[NodalCoefficient]:

@@ -20,6 +20,7 @@ _FILES = (
     "differences.c",
     "passes.c",
     "transfer.c",
+    "turns.c",
 )
 
 

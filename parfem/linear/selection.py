@@ -69,6 +69,8 @@ def stiffness_of(operator: Operator, fields: Fields) -> float:
     """Judged before any row is prescribed, by what each component's constant leaves. Collective."""
     space = fields.space
     diagonal, sums = operator.diagonal(), np.zeros((len(space.scalars), 2))
+    if not fields.rms(diagonal).all():
+        return math.inf
     for k, component in enumerate(space.scalars):
         constant = np.zeros(space.halo.owned)
         constant[component.owned] = 1

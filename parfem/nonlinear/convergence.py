@@ -53,7 +53,8 @@ class Progress:
         self.scales_matter = False
         self.fresh = True  # whether the Jacobian belongs to the last iterate
         self.wants_jacobian = False
-        self.reduction = _SLOW
+        self.reduction = self.loosest = _SLOW
+        self.lags = False  # whether the Jacobian, more than the linear solver, has set the pace
         self.stalled_at = 0.0
         self.error, self._leak = math.inf, 0.0
         self._last: tuple[Array, Array] | None = None
@@ -123,6 +124,7 @@ class Progress:
         if contraction >= 0.9 and self.fresh:
             return Outcome.GROWS if contraction > 1 else Outcome.STALLS
         self.wants_jacobian = contraction > _SLOW
+        self.lags |= contraction > max(5 * self.reduction, _SLOW / 4)
         self._aim(min(self.error, 1.0), allowed)
         return None
 
@@ -130,7 +132,7 @@ class Progress:
         # Nothing is gained by solving more exactly than the Jacobian fits.
         fits = 0 if self.equations.is_exact(self.stage) else _SAFETY * self.experience.contraction
         needed = _SAFETY * allowed / error if error else _SLOW
-        self.reduction = min(max(needed, fits, _ROUND_OFF), _SLOW)
+        self.reduction = min(max(needed, fits, _ROUND_OFF), self.loosest)
 
 
 def _spread(ratios: NDArray) -> float:

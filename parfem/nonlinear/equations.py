@@ -214,7 +214,9 @@ class StageEquations:
         self.sizes = self.floored(np.where(sizes > 0, sizes, sizes.max() or 1.0))
         # Powers of two scale without rounding.
         self.column_scales = _power_of_two(self.sizes)
-        terms = self._coupling @ self.column_scales
+        # In the norm that a Krylov method reduces, a field with few unknowns counts no less.
+        counts = np.array([field.dim() for field in self.fields.spaces])
+        terms = self._coupling @ self.column_scales * np.sqrt(counts / counts.max())
         self._row_scales = 1 / _power_of_two(np.where(terms > 0, terms, 1.0))
         self.columns = self.fields.spread(self.column_scales)[: self.system.size]
         self.rows = self.fields.spread(self._row_scales)[: self.system.size]

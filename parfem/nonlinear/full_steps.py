@@ -20,6 +20,7 @@ _OUTCOMES = {
     -4: Outcome.NOT_FINITE,  # its name differs between releases
 }
 _RESCALINGS = 8
+_LOOSEST_BY_BLOCKS = 0.02  # one field's residual may grow while the sum shrinks by less
 
 
 class FullSteps:
@@ -77,6 +78,8 @@ class FullSteps:
         if linear.choice.reach == "local":
             progress.bound = max(min(2 * equations.stiffness, 1e4), tangent.experience.worst)
         progress.scales_matter = linear.choice.reach != "exact"
+        if linear.choice.by_blocks:
+            progress.loosest = _LOOSEST_BY_BLOCKS
         residual = equations.rows * equations.residual(stage, start)
         if projection := tangent.projection_for(stage):
             update, residual = projection.guess(residual)
@@ -89,7 +92,8 @@ class FullSteps:
         count, reason = snes.getIterationNumber(), snes.getConvergedReason()
         tangent.iterations += count
         tangent.linear_iterations += snes.getLinearSolveIterations()
-        tangent.is_outdated |= count > 2 and not progress.fresh
+        is_slow = count > 2 and (progress.lags or not linear.choice.by_blocks)
+        tangent.is_outdated |= is_slow and not progress.fresh
         if progress.stalled_at > max(100 * self._tolerance, 1e-6) and not self._warned:
             self._warned = True
             warn(linear.comm, f"round-off limits the accuracy to {progress.stalled_at:.0e}")

@@ -101,13 +101,17 @@ def integrator(
     shown += [
         node
         for key, node in case.formulas.items()
-        if key[0] == "define" and key[1] in model.outputs
+        if (key[0] == "define" and key[1] in model.outputs) or key == ("time", "until")
     ]
-    wants_rates = any(
-        case.names.is_built_in(n, *_NEED_RATES) for top in shown for n in case.names.reach(top)
-    )
+    reached = list(case.names.reach(*shown))
+    read = {*model.outputs, *(node.value for node in reached if node.kind == "name")}
     settings = Settings(
-        time.method, time.tolerance, case.solver.tolerance, time.allow_unstable, wants_rates
+        time.method,
+        time.tolerance,
+        case.solver.tolerance,
+        time.allow_unstable,
+        wants_rates=any(case.names.is_built_in(node, *_NEED_RATES) for node in reached),
+        wants_algebraic=any(not order and name in read for name, order in model.time_orders.items()),
     )
     until: Callable[[], float] | None = None
     if monitors.until:

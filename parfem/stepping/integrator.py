@@ -53,6 +53,7 @@ class Settings:
     solver_tolerance: float = 1e-8
     allow_unstable: bool = False
     wants_rates: bool = True  # whether Dt(u) and algebraic fields must be right at every moment
+    wants_algebraic: bool = True  # whether those fields must be right before the first step
 
 
 class Integrator:
@@ -333,7 +334,8 @@ class Integrator:
     def _show(self, state: State) -> None:
         """Load a state into the form's functions."""
         self.shown, values = state, state.values
-        needed = self.settings.wants_rates or (self.dynamics.is_constrained and not state.has_rates)
+        is_unsolved = self.dynamics.is_constrained and not state.has_rates
+        needed = self.settings.wants_rates or (is_unsolved and self.settings.wants_algebraic)
         if needed and not (state.has_rates and self._ends_with_rates):
             try:
                 values = self.dynamics.with_rates(state, self._planned_step()).values

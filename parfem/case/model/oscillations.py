@@ -21,6 +21,7 @@ from parfem.fem.forms.rate import depends_on_time
 from parfem.fem.function import Function
 from parfem.fem.locate import pull_back
 from parfem.fem.nodal import CellValues, in_chunks
+from parfem.fem.sparsity import routines_for
 from parfem.mesh.measuring.peaks import corners_of, largest_at, peak, place_text
 from parfem.mesh.reference import corner_points
 from parfem.parallel.agreement import anywhere, warn
@@ -100,7 +101,7 @@ class _Watched:
 
     def __init__(self, function: Function, transports: Sequence[Transport]) -> None:
         self.function, self.mesh = function, function.space.mesh
-        self.range = 0.0
+        self.range, self._routines = 0.0, routines_for(function.space)
         self.worst: Wiggle | None = None
         self._components = [transport.component for transport in transports]
         self._nodes = function.space.scalars[0].nodes
@@ -137,32 +138,26 @@ class _Watched:
     def _sharpness(self, values: NDArray) -> NDArray[np.float64]:
         """For each cell, the lesser of the steepest rise and fall per node on an axis around it."""
         mesh, nodes = self.mesh, self._nodes
-        sharpness = np.zeros(len(mesh.piece))
-        local = values[nodes.of_cells[: mesh.assembled_cells].T]
-        steep = np.flatnonzero(np.ptp(local, axis=0) > _STEEP * self.range)
-        if not len(steep):
-            return sharpness
-        # A step along an axis is mapped by the straight cell through the first corners.
-        corners = mesh.piece.nodes[mesh.piece.corner_nodes[steep]]
-        along_axes = np.flatnonzero(corner_points(mesh.cell_type).sum(axis=1) == 1)
+        sharpness, around = np.empty(mesh.owned_cells), np.zeros((len(values), mesh.gdim, 2))
+        table = nodes.element.basix_element.tabulate(1, corner_points(mesh.cell_type))[1:, ..., 0]
+        sizes = mesh.owned_cells, mesh.assembled_cells, np.array([*table.shape, mesh.gdim])
+        arrays = nodes.of_cells, values, np.ascontiguousarray(table), self._steps, around, sharpness
+        self._routines.call("sharpest_turns", *sizes, _STEEP * self.range, *arrays)
+        return sharpness
+
+    @cached_property
+    def _steps(self) -> NDArray[np.float64]:
+        """A step along an axis, as the straight cell through the first corners maps it."""
+        corners = corners_of(self.mesh)[: self.mesh.assembled_cells]
+        along_axes = np.flatnonzero(corner_points(self.mesh.cell_type).sum(axis=1) == 1)
         edges = corners[:, along_axes] - corners[:, :1]
         inverse = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
-        steps = inverse * np.ptp(corners, axis=1)[:, None] / nodes.degree
-        table = nodes.element.basix_element.tabulate(1, corner_points(mesh.cell_type))[1:, ..., 0]
-        slopes = np.einsum("dpc,cda->apc", table @ local[:, steep], steps)
-        vertices = nodes.of_cells[:, : corners.shape[1]].T
-        for slope in slopes:
-            rise, fall = (
-                largest_at(len(values), vertices[:, steep], s.max(axis=0))[vertices].max(axis=0)
-                for s in (slope, -slope)
-            )
-            sharpness = np.maximum(sharpness, np.minimum(rise, fall))
-        return sharpness
+        return np.ascontiguousarray(inverse * np.ptp(corners, axis=1)[:, None] / self._nodes.degree)
 
     def _suspect_lines(self, values: NDArray) -> Iterator[NDArray[np.float64]]:
         """Points along each axis through the sharpest turns, which lie well apart."""
         mesh = self.mesh
-        sharpness = self._sharpness(values)[: mesh.owned_cells]
+        sharpness = self._sharpness(values)
         suspects = np.flatnonzero(sharpness > _STEEP * self.range)
         suspects = suspects[self._peclet.on(suspects).max(axis=(1, 2)) > 1]
         if not anywhere(mesh.comm, len(suspects)):

@@ -102,8 +102,8 @@ class FormOperator:
         weights = weights[: self.space.halo.owned]
         sizes = _ROW_OVER_DIAGONAL * abs(self.diagonal() * weights)
         if anywhere(self.space.mesh.comm, not sizes.all()):
-            noise = Fields(self.space).noise()
-            for sample in (np.sign(noise), np.sin(100 * noise)):
+            noise = np.random.default_rng(self.space.mesh.comm.rank).random((2, len(weights)))
+            for sample in 3 * (noise - 0.5):
                 sizes = np.maximum(sizes, _ROW_OVER_DIAGONAL * abs(image(self, sample * weights)))
         return sizes
 
