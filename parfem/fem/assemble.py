@@ -74,7 +74,9 @@ def compile_integrals(
 
 
 def _is_large(integral: ufl.Integral) -> bool:
-    return any(a.ufl_element().dim >= _WORTH_SWEEPS for a in extract_arguments(integral.integrand()))
+    return any(
+        a.ufl_element().dim >= _WORTH_SWEEPS for a in extract_arguments(integral.integrand())
+    )
 
 
 def _coefficients(integrals: Sequence[CompiledIntegral]) -> list[NodalCoefficient]:

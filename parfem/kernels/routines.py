@@ -21,6 +21,7 @@ _FILES = (
     "passes.c",
     "transfer.c",
     "turns.c",
+    "shared.c",
 )
 
 

@@ -44,25 +44,29 @@ class SmallGmres:
 
     def __init__(self, comm: MPI.Comm, size: int, steps: int) -> None:
         self._comm, self.steps = comm, steps
-        self._basis = np.zeros((steps + 1, size), dtype=np.float32)
+        self.basis = np.zeros((steps + 1, size), dtype=np.float32)
 
-    def solve(
-        self, times: Callable[[NDArray, NDArray], None], right: NDArray, steps: int, reduction: float
+    def weights(
+        self,
+        times: Callable[[int, NDArray, NDArray], None],
+        right: NDArray,
+        steps: int,
+        reduction: float,
     ) -> NDArray[np.float32]:
-        """`times` puts a product into its second argument. Collective."""
-        basis, matrix = self._basis, np.zeros((steps + 1, steps))
+        """The solution, in terms of the `basis`. `times` takes the step, x and A x. Collective."""
+        basis, matrix = self.basis, np.zeros((steps + 1, steps))
         length = self._comm.allreduce(float(right @ right)) ** 0.5
         if not 0 < length < math.inf:
-            return right
+            return np.full(bool(length), np.nan, dtype=np.float32)
         np.multiply(right, 1 / length, out=basis[0])
         left = np.eye(steps + 1)[0]  # orthogonal to the matrix's columns, so along the residual
         for k in range(steps):
             image = basis[k + 1]
-            times(basis[k], image)
+            times(k, basis[k], image)
             products = (basis[: k + 2] @ image).astype(float)
             self._comm.Allreduce(MPI.IN_PLACE, products)
             if not np.isfinite(products).all():
-                return np.full_like(right, np.nan)
+                return np.full(1, np.nan, dtype=np.float32)
             along, square = products[:-1], products[-1] - math.fsum(products[:-1] ** 2)
             matrix[: k + 2, k] = *along, math.sqrt(max(square, 0))
             if square <= _EXHAUSTED * products[-1]:
@@ -72,5 +76,7 @@ class SmallGmres:
                 break
             image -= along.astype(np.float32) @ basis[: k + 1]
             image *= 1 / matrix[k + 1, k]
-        weights = np.linalg.lstsq(matrix[: k + 2, : k + 1], length * np.eye(k + 2)[0], rcond=None)[0]
-        return weights.astype(np.float32) @ basis[: k + 1]
+        weights = np.linalg.lstsq(matrix[: k + 2, : k + 1], length * np.eye(k + 2)[0], rcond=None)[
+            0
+        ]
+        return weights.astype(np.float32)

@@ -29,6 +29,7 @@ _FACTORS_OVER_FORMS = 3e4  # the same, against multigrid in the degree
 _FACTORS_OVER_BLOCKS = 1e5  # the same, against a block preconditioner
 _WORTH_BLOCKS = 2e10  # operations of a factorisation that outweigh the making of their kernels
 _BUILT_IN_FACTORS = 2e7  # operations up to which PETSc's own LU beats the packages
+_ADVECTED = 0.2  # the skewness from which methods for symmetric matrices are unreliable
 _STALLED = {True: 60, False: 150}  # iterations, with and without coarser meshes
 _AFFORDABLE_FACTORS = 1e12  # operations per rank that we spend where iterations are unreliable
 
@@ -146,7 +147,7 @@ def _without_matrix(traits: Traits) -> list[Choice]:
     space = traits.fields.space
     if traits.coupled and not traits.has_matrix and (blocks := _by_blocks(traits)):
         return blocks
-    if traits.has_matrix or not traits.positive or traits.skewness > 0.2:
+    if traits.has_matrix or not traits.positive or traits.skewness > _ADVECTED:
         return []
     coarsens = has_degrees_to_coarsen(space.ufl_element())
     found = []
@@ -172,9 +173,19 @@ def for_bottom(matrix: Matrix, above: Traits, may_coarsen: bool) -> Choice:
     limit = (_FACTORS_OVER_FORMS if above.repeated else _CHEAP_FACTORS) * above.fields.space.dim()
     if space.dim() <= _SMALL or factorisation_work(space) <= limit:
         return _direct(replace(above, fields=Fields(space)))[0]
+    if above.skewness > _ADVECTED:
+        return _against_the_flow(space)
     if may_coarsen and can_coarsen_mesh(matrix):
         return _in_the_mesh(once)
     return Choice("multigrid", "multilevel", once | algebraic_multigrid(space))
+
+
+def _against_the_flow(space: FunctionSpace) -> Choice:
+    """Coarser meshes are too coarse for advection, unless Gauss and Seidel smooth on them."""
+    if has_package("hypre"):
+        return Choice("multigrid", "multilevel", {"ksp_type": "preonly"} | _boomer(space))
+    options = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 0.1, "ksp_max_it": 40}
+    return Choice("GMRES with block ILU", "local", options)
 
 
 def _in_the_mesh(method: dict[str, Any]) -> Choice:
@@ -202,7 +213,7 @@ def _with_matrix(traits: Traits) -> list[Choice]:
         first = [_one_level(traits)]
     else:
         first = []
-    awkward = not traits.positive or traits.skewness > 0.2
+    awkward = not traits.positive or traits.skewness > _ADVECTED
     limit = (_REUSED_FACTORS if traits.repeated else _CHEAP_FACTORS) * unknowns
     if awkward:
         limit = max(limit, _AFFORDABLE_FACTORS * math.sqrt(space.mesh.comm.size))
@@ -285,18 +296,22 @@ def _overlapping() -> Choice:
     return Choice("GMRES with overlapping ILU(1)", "local", options)
 
 
+def _boomer(field: FunctionSpace) -> dict[str, Any]:
+    options: dict[str, Any] = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
+    tuning = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+    # One sweep each way keeps a cycle symmetric, at a third of the cost of PETSc's default.
+    tuning["relax_type_down"] = "l1-Gauss-Seidel"
+    tuning["relax_type_up"] = "backward-l1-Gauss-Seidel"
+    if field.mesh.tdim == 3 and field.scalars[0].nodes.degree == 1:
+        tuning |= {"agg_nl": 1, "agg_num_paths": 2}
+    else:
+        tuning["strong_threshold"] = 0.5 if field.mesh.tdim == 3 else 0.25
+    return options | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
+
+
 def algebraic_multigrid(field: FunctionSpace) -> dict[str, Any]:
     if len(field.scalars) == 1 and has_package("hypre"):
-        options: dict[str, Any] = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
-        tuning = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
-        # One sweep each way keeps a cycle symmetric, at a third of the cost of PETSc's default.
-        tuning["relax_type_down"] = "l1-Gauss-Seidel"
-        tuning["relax_type_up"] = "backward-l1-Gauss-Seidel"
-        if field.mesh.tdim == 3 and field.scalars[0].nodes.degree == 1:
-            tuning |= {"agg_nl": 1, "agg_num_paths": 2}
-        else:
-            tuning["strong_threshold"] = 0.5 if field.mesh.tdim == 3 else 0.25
-        return options | {f"pc_hypre_boomeramg_{key}": value for key, value in tuning.items()}
+        return _boomer(field)
     return {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 3000, "pc_gamg_esteig_ksp_max_it": 4}
 
 

@@ -111,7 +111,9 @@ def integrator(
         case.solver.tolerance,
         time.allow_unstable,
         wants_rates=any(case.names.is_built_in(node, *_NEED_RATES) for node in reached),
-        wants_algebraic=any(not order and name in read for name, order in model.time_orders.items()),
+        wants_algebraic=any(
+            not order and name in read for name, order in model.time_orders.items()
+        ),
     )
     until: Callable[[], float] | None = None
     if monitors.until:

@@ -22,7 +22,7 @@ from parfem.fem.function import Function
 from parfem.fem.locate import pull_back
 from parfem.fem.nodal import CellValues, in_chunks
 from parfem.fem.sparsity import routines_for
-from parfem.mesh.measuring.peaks import corners_of, largest_at, peak, place_text
+from parfem.mesh.measuring.peaks import corners_of, peak, place_text
 from parfem.mesh.reference import corner_points
 from parfem.parallel.agreement import anywhere, warn
 

@@ -5,11 +5,12 @@ and one with M + B, and where B = C the eigenvalues lie between 1/2 and 1. This 
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from parfem.fem.forms.constant import Constant
-from parfem.linear.blocks.inverse import Inverse
+from parfem.linear.blocks.inverse import Inverse, Problem
 from parfem.linear.blocks.linearization import Linearization
 from parfem.linear.blocks.recognition import MASS, STIFFNESS, FourthOrder
 from parfem.linear.matrix_free.operator import FormOperator
@@ -25,7 +26,7 @@ class FourthOrderBlock:
         self, system: Linearization, pair: FourthOrder, traits: Traits, prefix: str
     ) -> None:
         self._system, terms = system, system.terms
-        self.rows = self.columns = pair.fields
+        self.rows = pair.fields
         self._is_crossed = pair.rows != pair.fields
         self._space = space = terms.fields.spaces[pair.fields[0]].collapse()
         (r, s), (x, y) = pair.rows, pair.fields
@@ -40,7 +41,9 @@ class FourthOrderBlock:
         self._inverses = []
         for weight, stiffness in zip(self._weights, parts[2:], strict=True):
             factors = parts[0] | {key: weight * factor for key, factor in stiffness.items()}
-            self._inverses.append(Inverse(terms.form(factors, space), space, traits, prefix))
+            self._inverses.append(
+                Inverse(Problem(partial(terms.form, factors), space), traits, prefix)
+            )
 
     def update(self) -> None:
         system, space = self._system, self._space
@@ -54,7 +57,7 @@ class FourthOrderBlock:
         self._ratio = first / (second * self._unit)
         self._weights[0].assign(self._unit)
         self._weights[1].assign(math.copysign(self._ratio, first * back))
-        self._held = [system.held(field) for field in self.columns]
+        self._held = [system.held(field) for field in self.rows]
         for inverse in self._inverses:
             inverse.update(self._held[0] & self._held[1])
         if space.ufl_element().degree == 1:

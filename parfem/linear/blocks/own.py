@@ -1,11 +1,11 @@
 """The block of a field's own terms. All of it is collective."""
 
-import os
+from functools import partial
 
 import ufl
 
 from parfem.fem.space import FunctionSpace
-from parfem.linear.blocks.inverse import Inverse
+from parfem.linear.blocks.inverse import Inverse, Problem
 from parfem.linear.blocks.linearization import Linearization
 from parfem.linear.blocks.recognition import MASS, STIFFNESS
 from parfem.linear.blocks.terms import Terms, at_rest, is_zero, over
@@ -18,14 +18,15 @@ class OwnBlock:
 
     def __init__(self, system: Linearization, field: int, traits: Traits, prefix: str) -> None:
         self._system, self.rows, terms = system, (field,), system.terms
-        self.columns, space = self.rows, terms.fields.spaces[field].collapse()
+        space = terms.fields.spaces[field].collapse()
+        is_advected = not is_zero(terms.velocity(field))
         factors = terms.between(field, field, MASS, STIFFNESS, (0, 1), (1, 0))
-        advected = not is_zero(terms.velocity(field))
-        if advected:
+        if is_advected:
             factors |= {k: at_rest(f) for k, f in terms.between(field, field, MASS).items()}
-        form = terms.form(factors, space) + terms.on_facets(self.rows, self.rows, space)
-        form += _streamline_diffusion(terms, field, space) if advected else []
-        self._inverse = Inverse(form, space, traits, prefix, advected)
+        upwinding = partial(_streamline_diffusion, terms, field) if is_advected else None
+        has_mass = not is_zero(terms.reaction(field))
+        problem = Problem(partial(terms.own_form, factors, field), space, has_mass, upwinding)
+        self._inverse = Inverse(problem, traits, prefix)
 
     def update(self) -> None:
         self._inverse.update(self._system.held(*self.rows), self._system.shift_of(*self.rows))
@@ -40,10 +41,6 @@ def _streamline_diffusion(terms: Terms, field: int, space: FunctionSpace) -> lis
     crossings, fineness = metric * velocity, ufl.inner(metric, metric)
     resistance = terms.reaction(field) + 2 * diffusivity * fineness
     square = 4 * ufl.inner(crossings, crossings) + resistance**2
-    delay = (
-        float(os.environ.get("SD", 1))
-        * ufl.conditional(ufl.lt(resistance, 0), -1, 1)
-        / ufl.sqrt(square)
-    )
+    delay = ufl.conditional(ufl.lt(resistance, 0), -1, 1) / ufl.sqrt(square)
     along = [ufl.dot(ufl.grad(f(space)), velocity) for f in (ufl.TrialFunction, ufl.TestFunction)]
     return over(delay * ufl.inner(*along), terms.mesh.dx())

@@ -98,7 +98,7 @@ def _kind(terms: Terms, saddle: Saddle) -> str:
 
 def _fourth_order(terms: Terms, first: int, second: int) -> FourthOrder | None:
     spaces = terms.fields.spaces
-    if spaces[first].ufl_element() != spaces[second].ufl_element():
+    if spaces[first].ufl_element() != spaces[second].ufl_element() or spaces[first].shape:
         return None
     for r, s in permutations((first, second)):
         for x, y in ((r, s), (s, r)):

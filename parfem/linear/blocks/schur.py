@@ -15,7 +15,7 @@ import ufl
 from parfem.fem.assemble import Functional
 from parfem.fem.forms.constant import Constant
 from parfem.fem.forms.lowering import NodalCoefficient, with_diameters
-from parfem.linear.blocks.inverse import Inverse
+from parfem.linear.blocks.inverse import Inverse, Problem
 from parfem.linear.blocks.linearization import Linearization
 from parfem.linear.blocks.recognition import MASS, STIFFNESS, Saddle, coupling, has_inertia
 from parfem.linear.blocks.terms import Expr, is_zero, over
@@ -31,7 +31,7 @@ _LEAST_MASS = 1e-2  # against the Laplacian of the smoothest wave
 class SchurBlock:
     def __init__(self, system: Linearization, saddle: Saddle, traits: Traits, prefix: str) -> None:
         self._system, self._saddle, terms = system, saddle, system.terms
-        self.rows = self.columns = (saddle.scalar,)
+        self.rows = (saddle.scalar,)
         self._mesh = mesh = terms.mesh
         self._space = space = terms.fields.spaces[saddle.scalar].collapse()
         p, q = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -41,14 +41,15 @@ class SchurBlock:
         strength, inertia = coupling(terms, saddle), terms.reaction(saddle.vector) + self._shift
         viscosity = terms.diffusivity(saddle.vector) + _LEAST_VISCOSITY * inertia * self._size**2
         mass = over(strength / viscosity * ufl.inner(p, q), mesh.dx())
-        self._viscous = Inverse(own + mass, space, traits, prefix)
+        self._viscous = Inverse(Problem(lambda _: own + mass, space), traits, prefix)
         self._inertial: Inverse | None = None
         self._advection: FormOperator | None = None
         if not has_inertia(terms, saddle):
             return
         smoothest = Constant(mesh, 1 / (np.ptp(mesh.bounds, axis=0) ** 2).sum())
         mobility = strength / (inertia + smoothest * viscosity)
-        self._inertial = Inverse(own + self._laplacian(mobility, smoothest), space, traits, prefix)
+        laplacian = own + self._laplacian(mobility, smoothest)
+        self._inertial = Inverse(Problem(lambda _: laplacian, space, False), traits, prefix)
         if not is_zero(velocity := terms.velocity(saddle.vector) / viscosity):
             inflow = ufl.min_value(ufl.dot(velocity, ufl.FacetNormal(mesh)), 0)
             form = over(mobility * ufl.inner(ufl.dot(ufl.grad(p), velocity), q), mesh.dx())

@@ -110,18 +110,36 @@ class Terms:
         parts = [factor * of(test, a) * of(trial, b) for (a, b), factor in factors.items()]
         return over(_total(parts), self.mesh.dx())
 
+    def own_form(self, factors: Factors, field: int, space: FunctionSpace) -> list[ufl.Integral]:
+        """With the field's terms on facets. On a scalar space, it is the mean over the components."""
+        count = len(self.fields.spaces[field].scalars)
+        if len(space.scalars) == count:
+            return self.form(factors, space) + self.on_facets([field], [field], space)
+        mean: Factors = {}
+        for (test, trial), factor in factors.items():
+            if test.component == trial.component:
+                key = test._replace(component=0), trial._replace(component=0)
+                mean[key] = mean.get(key, 0) + factor / count
+        facets = [i for k in range(count) for i in self.on_facets([field], [field], space, k)]
+        shares = [i.reconstruct(integrand=i.integrand() / count) for i in facets]
+        return self.form(mean, space) + shares
+
     def on_facets(
-        self, rows: Sequence[int], columns: Sequence[int], space: FunctionSpace
+        self,
+        rows: Sequence[int],
+        columns: Sequence[int],
+        space: FunctionSpace,
+        only: int | None = None,
     ) -> list[ufl.Integral]:
-        """The terms of these fields that `form` lacks."""
+        """The terms of these fields that `form` lacks; a scalar may stand for `only` one component."""
         whole, arguments = self.fields.space, []
         for side, (chosen, kind) in enumerate(
             [(rows, ufl.TestFunction), (columns, ufl.TrialFunction)]
         ):
             own = components_of(kind(space))
             spread = [
-                self.scales[side, field] * own[index if space is whole else component]
-                if field in chosen
+                self.scales[side, field] * own[index if space is whole else component % len(own)]
+                if field in chosen and only in (None, component)
                 else ufl.zero()
                 for index, (field, component) in enumerate(self._slots)
             ]

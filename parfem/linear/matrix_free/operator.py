@@ -11,7 +11,6 @@ from parfem.fem.assemble import AimedAssembler, CompiledIntegral, MatrixAssemble
 from parfem.fem.forms.quadrature import settled_integrals
 from parfem.fem.space import FunctionSpace
 from parfem.fem.sparsity import Matrix
-from parfem.linear.field_norms import Fields
 from parfem.linear.matrix_free.action import FormAction
 from parfem.linear.matrix_free.cost import entries_per_cell
 from parfem.linear.operator import Array, StoredOperator, image

@@ -11,10 +11,7 @@ from parfem.linear.selection import Choice, Traits, algebraic_multigrid, for_bot
 
 
 def bottom_solver(above: Traits, prefix: str, may_coarsen: bool, matrix: Matrix) -> PETSc.KSP:
-    return solver_of(matrix, for_bottom(matrix, above, may_coarsen), prefix)
-
-
-def solver_of(matrix: Matrix, choice: Choice, prefix: str) -> PETSc.KSP:
+    choice = for_bottom(matrix, above, may_coarsen)
     ksp = PETSc.KSP().create(matrix.pattern.rows.mesh.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix.as_petsc())

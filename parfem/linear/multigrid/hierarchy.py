@@ -22,6 +22,7 @@ from parfem.parallel.agreement import anywhere
 from parfem.parallel.memory import release_freed_memory
 
 Held = NDArray[np.bool_]
+Upwinding = Callable[[FunctionSpace], list[ufl.Integral]]  # what steadies a coarse level
 DRIFT = 1.5  # the factor by which the operator may change before the coarse levels follow
 _FAITHFUL = 0.02  # the error up to which a quick product may stand for the true one
 
@@ -32,18 +33,25 @@ class Hierarchy:
     `solver_for` sets up the solver of the matrix at the bottom.
     """
 
-    def __init__(self, operator: FormOperator, solver_for: Callable[[Matrix], PETSc.KSP], advected: bool = False) -> None:
+    def __init__(
+        self,
+        operator: FormOperator,
+        solver_for: Callable[[Matrix], PETSc.KSP],
+        upwinding: Upwinding | None = None,
+    ) -> None:
         self._operator, self._solver_for, fine = operator, solver_for, operator.space
         self.spaces, self._comm = [fine], fine.mesh.comm
         while (degree := self.spaces[-1].ufl_element().degree // 2) > 0:
             self.spaces.append(FunctionSpace(fine.mesh, "P", degree, fine.shape))
         self._forms = [self._form_on(space) for space in self.spaces]
+        for form, space in zip(self._forms[1:], self.spaces[1:], strict=True):
+            form[:] = by_few_points(form + upwinding(space), space) if upwinding else form
         self.interpolations = [from_lower_degree(b, a) for a, b in pairwise(self.spaces)]
         self.levels = [
-            Level(QuickProduct(form, space), advected)
+            Level(QuickProduct(form, space), upwinding is not None)
             for form, space in zip(self._forms, self.spaces[:-1], strict=False)
         ]
-        self._revision, self._lags, self.builds = -1, True, 0
+        self._revision, self.builds = -1, 0
         self._built_for: tuple[NDArray, Held, float] | None = None
         self._bottom: tuple[Matrix, PETSc.KSP, Held] | None = None
         self._built_scale = self._bottom_scale = 1.0
@@ -54,23 +62,19 @@ class Hierarchy:
         integrals = with_arguments(self._operator.integrals, self._operator.space, *arguments)
         return by_few_points(integrals, space)
 
-    def finest(self) -> Level:
-        """That level, once it has caught up with the operator."""
-        if self._revision != self._operator.revision:
-            self._revision, self._misfit, self._lags = self._operator.revision, None, True
-            self._update(0, *self._scaling(), self._operator.diagonal())
-        return self.levels[0]
-
     def follow(self) -> None:
         """Catch up with the operator. The coarse levels stay while they serve."""
-        self.finest()
-        if self._lags:
-            self._lags, (scale, held, shift) = False, self._scaling()
-            if not self._serves(scale, held):
-                self._build(scale, held, shift)
+        operator = self._operator
+        if self._revision == operator.revision:
+            return
+        self._revision, self._misfit = operator.revision, None
+        scale, held, shift = self._scaling()
+        self._update(0, scale, held, shift, operator.diagonal())
+        if not self._serves(scale, held):
+            self._build(scale, held, shift)
 
     def forget(self) -> None:
-        """Have the coarse levels made anew at the operator's next change."""
+        """Have the coarse levels made anew when they next follow a change."""
         self._built_for = None
 
     def _scaling(self) -> tuple[float, Held, Array | None]:

@@ -1,10 +1,9 @@
 """One level's product and Chebyshev smoother, in single precision. All of it is collective."""
 
-import math, os
+import os
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.sparsity import routines_for
@@ -13,6 +12,7 @@ from parfem.linear.matrix_free.quick import QuickProduct, Singles
 from parfem.linear.operator import Array
 
 _STEPS = 2  # one is slower, even for degree 2 on simplices
+_GMRES_STEPS = int(os.environ.get("GS", 3))
 _SMOOTHED = 6  # the largest eigenvalue over the least that the smoother damps
 _LANCZOS_STEPS, _MARGIN = 8, 1.15
 
@@ -24,13 +24,14 @@ class Level:
     """
 
     def __init__(self, product: QuickProduct, advected: bool = False) -> None:
-        self._advected = advected
-        self._krylov: SmallGmres | None = None
         self.product, self.space = product, product.space
         self._size, self._routines = self.space.halo.owned, routines_for(self.space)
         self._x, self._image = np.zeros((2, self.space.halo.size), dtype=np.float32)
         self._inverse, self._right, self._change = np.zeros((3, self._size), dtype=np.float32)
         self._gauge = self._largest = 1.0
+        self._krylov = (
+            SmallGmres(self.space.mesh.comm, self._size, _GMRES_STEPS) if advected else None
+        )
 
     def set_diagonal(self, diagonal: Array, held: NDArray[np.bool_]) -> None:
         self._inverse[:] = 1 / np.where(held, np.inf, diagonal)
@@ -47,7 +48,7 @@ class Level:
 
     def find_spectrum(self) -> None:
         """Estimate the largest eigenvalue of the matrix over its diagonal, by Lanczos's method."""
-        if self._advected:
+        if self._krylov:
             return
         roots = np.sqrt(abs(self._inverse))
 
@@ -58,13 +59,6 @@ class Level:
         start = self.noise() / np.where(roots > 0, roots, np.float32(1))
         values = lanczos_values(self.space.mesh.comm, times, start, _LANCZOS_STEPS)
         self._largest = _MARGIN * (values[-1] or 1.0)
-
-    def stiffness(self, diagonal: Array) -> float:
-        """The diagonal against the row sums, with nothing held."""
-        self._x[:] = 1
-        sums = np.array([diagonal.sum(), self._multiply().sum(dtype=float)])
-        self.space.mesh.comm.Allreduce(MPI.IN_PLACE, sums)
-        return sums[0] / sums[1] if sums[1] > 0 else math.inf
 
     def _multiply(self) -> Singles:
         self._image[:] = 0
@@ -85,22 +79,17 @@ class Level:
         self._x[:] = self._image[:] = 0
         self._smooth(x)
 
-    def solve(self, right: Array, x: Array, gauge: float, steps: int, reduction: float) -> None:
-        """With no coarser level, in so many steps at most."""
-        self._routines.call("narrow", self._size, gauge, right, self._right)
-        solution = self._least_residual(self._right, steps, reduction)
-        self._routines.call("widen", self._size, 1 / gauge, solution, x)
+    def _by_gmres(self) -> None:
+        assert self._krylov is not None
+        roots, x = self._roots, self._x[: self._size]
+        start, left = x.copy(), roots * (self._right - self._image[: self._size])
 
-    def _least_residual(self, right: Singles, steps: int, reduction: float) -> Singles:
-        if self._krylov is None or self._krylov.steps < steps:
-            self._krylov = SmallGmres(self.space.mesh.comm, self._size, steps)
-        roots = self._roots
-
-        def times(vector: Singles, out: Singles) -> None:
-            np.multiply(roots, vector, out=self._x[: self._size])
+        def times(_: int, vector: Singles, out: Singles) -> None:
+            np.multiply(roots, vector, out=x)
             np.multiply(roots, self._multiply(), out=out)
 
-        return roots * self._krylov.solve(times, roots * right, steps, reduction)
+        weights = self._krylov.weights(times, left, self._krylov.steps, 0.0)
+        x[:] = start + roots * (weights @ self._krylov.basis[: len(weights)])
 
     def smooth_up(self, x: Array) -> None:
         """With the right-hand side of `smooth_down`."""
@@ -109,9 +98,8 @@ class Level:
         self._smooth(x)
 
     def _smooth(self, out: Array) -> None:
-        if self._advected:
-            start, left = self._x[: self._size].copy(), self._right - self._image[: self._size]
-            self._x[: self._size] = start + self._least_residual(left, int(os.environ.get("GS", 3)), 0.0)
+        if self._krylov:
+            self._by_gmres()
         else:
             self._by_chebyshev()
         self._routines.call("widen", self._size, 1 / self._gauge, self._x, out)
