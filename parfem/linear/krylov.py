@@ -39,44 +39,30 @@ def lanczos_values(
     return values
 
 
-class SmallGmres:
-    """A few steps in single precision, on which PETSc's GMRES would move twice the bytes."""
+def least_residual(
+    comm: MPI.Comm, times: Callable[[NDArray, NDArray], None], basis: NDArray
+) -> NDArray:
+    """GMRES for the right-hand side `basis[0]`, with a step for each further row. Collective.
 
-    def __init__(self, comm: MPI.Comm, size: int, steps: int) -> None:
-        self._comm, self.steps = comm, steps
-        self.basis = np.zeros((steps + 1, size), dtype=np.float32)
-
-    def weights(
-        self,
-        times: Callable[[int, NDArray, NDArray], None],
-        right: NDArray,
-        steps: int,
-        reduction: float,
-    ) -> NDArray[np.float32]:
-        """The solution, in terms of the `basis`. `times` takes the step, x and A x. Collective."""
-        basis, matrix = self.basis, np.zeros((steps + 1, steps))
-        length = self._comm.allreduce(float(right @ right)) ** 0.5
-        if not 0 < length < math.inf:
-            return np.full(bool(length), np.nan, dtype=np.float32)
-        np.multiply(right, 1 / length, out=basis[0])
-        left = np.eye(steps + 1)[0]  # orthogonal to the matrix's columns, so along the residual
-        for k in range(steps):
-            image = basis[k + 1]
-            times(k, basis[k], image)
-            products = (basis[: k + 2] @ image).astype(float)
-            self._comm.Allreduce(MPI.IN_PLACE, products)
-            if not np.isfinite(products).all():
-                return np.full(1, np.nan, dtype=np.float32)
-            along, square = products[:-1], products[-1] - math.fsum(products[:-1] ** 2)
-            matrix[: k + 2, k] = *along, math.sqrt(max(square, 0))
-            if square <= _EXHAUSTED * products[-1]:
-                break
-            left[k + 1] = -math.fsum(left[: k + 1] * along) / matrix[k + 1, k]
-            if k + 1 == steps or math.fsum(left**2) * reduction**2 >= 1:
-                break
-            image -= along.astype(np.float32) @ basis[: k + 1]
-            image *= 1 / matrix[k + 1, k]
-        weights = np.linalg.lstsq(matrix[: k + 2, : k + 1], length * np.eye(k + 2)[0], rcond=None)[
-            0
-        ]
-        return weights.astype(np.float32)
+    `times` puts a product into its second argument.
+    """
+    steps, length = len(basis) - 1, comm.allreduce(float(basis[0] @ basis[0])) ** 0.5
+    if not 0 < length < math.inf:
+        return basis[0]
+    basis[0] *= 1 / length
+    matrix = np.zeros((steps + 1, steps))
+    for k in range(steps):
+        image = basis[k + 1]
+        times(basis[k], image)
+        products = (basis[: k + 2] @ image).astype(float)
+        comm.Allreduce(MPI.IN_PLACE, products)
+        if not np.isfinite(products).all():
+            return np.full_like(image, np.nan)
+        along, square = products[:-1], products[-1] - math.fsum(products[:-1] ** 2)
+        matrix[: k + 2, k] = *along, math.sqrt(max(square, 0))
+        if k + 1 == steps or square <= _EXHAUSTED * products[-1]:
+            break
+        image -= along.astype(basis.dtype) @ basis[: k + 1]
+        image *= 1 / matrix[k + 1, k]
+    weights = np.linalg.lstsq(matrix[: k + 2, : k + 1], length * np.eye(k + 2)[0], rcond=None)[0]
+    return weights.astype(basis.dtype) @ basis[: k + 1]

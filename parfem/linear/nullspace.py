@@ -39,10 +39,14 @@ class NullSpace:
             row[:] = weigh()
         self._means = np.linalg.solve(self._total(weighted @ modes.T), weighted)
         self.pins = _pins(self.comm, modes)
+        self.left_over = np.zeros(len(modes))  # along each mode, in the last residual
 
     def _total(self, partial: NDArray) -> NDArray:
         self.comm.Allreduce(MPI.IN_PLACE, partial)
         return partial
+
+    def take_note(self, residual: Array) -> None:
+        self.left_over = self._total(self.modes @ residual)
 
     def balance(self, residual: Array) -> None:
         if self.conserved:
@@ -52,10 +56,9 @@ class NullSpace:
     def mean_part(self, values: Array) -> Array:
         return self._total(self._means @ values) @ self.modes
 
-    def imbalance(self, residual: Array, loads: Array) -> float:
-        """What a solution leaves of the residual along the modes, as a share of the loads."""
-        left, scale = self._total(np.array([self.modes @ residual, abs(self.modes) @ abs(loads)]))
-        return float(abs(left).max() / scale.max()) if scale.max() else 0.0
+    def weight_of(self, loads: Array) -> float:
+        """What `left_over` is a share of."""
+        return float(self._total(abs(self.modes) @ abs(loads)).max())
 
 
 def find_null_space(

@@ -49,7 +49,7 @@ class StageEquations:
         self._evaluated: tuple[Stage, Array] | None = None
         self.sizes = self.column_scales = np.ones(len(self.fields))
         self._made_for: tuple[int, Array, Array] | None = None
-        self._warned = False
+        self._warned, self._loads = False, 0.0
 
     @property
     def operator(self) -> Operator:
@@ -92,6 +92,8 @@ class StageEquations:
         if stage.offset is not None:
             residual -= stage.offset
         residual[system.prescribed] = 0
+        if self.null_space:
+            self.null_space.take_note(residual)
         return residual
 
     def evaluate_once(self, stage: Stage, increment: Array) -> None:
@@ -179,6 +181,7 @@ class StageEquations:
         self.null_space = find_null_space(
             self.operator, self.fields, system.prescribed, system.component_orders == 0, is_free
         )
+        self._evaluated = None
         pins = self.null_space.pins if self.null_space else system.prescribed[:0]
         self._fixed = np.union1d(system.prescribed, pins)
         self.is_singular = not all(verdicts)
@@ -276,10 +279,7 @@ class StageEquations:
         """Shift a floating solution to zero mean, and refuse data that admit none."""
         if not self.null_space:
             return increment
-        left = self.raw_residual(stage, increment)
-        loads = self.raw_residual(stage, -stage.base[0] / stage.weights[0])
-        round_off = 1e-9 / np.where(self.row_weights > 0, self.row_weights, np.inf)
-        share = self.null_space.imbalance(left, abs(np.nan_to_num(loads)) + round_off)
+        share = self._share_left_over(self.null_space, stage, increment)
         problem = (
             "a field is fixed only up to a constant or a rigid motion, so its sources and fluxes "
             f"must balance, but {share:.2%} of them are left over"
@@ -291,6 +291,16 @@ class StageEquations:
             self._warned = True
         values = stage.base[0] + stage.weights[0] * increment
         return increment - self.null_space.mean_part(values) / stage.weights[0]
+
+    def _share_left_over(self, null_space: NullSpace, stage: Stage, increment: Array) -> float:
+        """Of the loads, which are weighed again only if it matters against the last ones."""
+        self.evaluate_once(stage, increment)
+        left = abs(null_space.left_over).max()
+        if not left <= 0.1 * _IMBALANCE_WARNED * self._loads:
+            loads = self.raw_residual(stage, -stage.base[0] / stage.weights[0])
+            round_off = 1e-9 / np.where(self.row_weights > 0, self.row_weights, np.inf)
+            self._loads = null_space.weight_of(abs(np.nan_to_num(loads)) + round_off)
+        return left / self._loads if self._loads else 0.0
 
 
 def _same(first: Array, second: Sequence[float] | Array) -> bool:

@@ -32,6 +32,8 @@ class Transport:
 
     def _crossings(self, direction: Expr) -> Expr:
         """The square of how many node spacings the vector spans, in its own direction."""
+        if is_zero(direction):
+            return ufl.zero()
         local = ufl.dot(ufl.JacobianInverse(self.mesh), direction)
         square = ufl.inner(local, local)
         if is_simplex(self.mesh.cell_type):  # all barycentric coordinates count alike
@@ -46,19 +48,26 @@ class Transport:
         ratio = advection / ufl.max_value(damping, advection / PURE_ADVECTION)
         return ufl.conditional(ufl.gt(advection, 0), ratio, 0)
 
-    def upwind(self, test: Expr) -> Expr:
-        """What SUPG adds to the test function: h/2 of its slope along the flow, or less."""
+    @property
+    def delay(self) -> Expr:
+        """The time that the flow takes over half a node spacing, or diffusion if that is less."""
         axes = ufl.Identity(self.mesh.gdim)
         fineness = sum(self._crossings(axes[k, :]) for k in range(self.mesh.gdim)) / self.mesh.tdim
         square = 4 * self._crossings(self.velocity) + (12 * self.diffusivity * fineness) ** 2
         delay = ufl.conditional(ufl.gt(square, 0), 1 / ufl.sqrt(square), 0)
         if not is_zero(self.diffusivity):  # the equation may be written with all signs reversed
             delay *= ufl.conditional(ufl.lt(self.diffusivity, 0), -1, 1)
-        return delay * ufl.dot(self.velocity, ufl.grad(component_of(test, self.component)))
+        return delay
+
+    def upwind(self, test: Expr) -> Expr:
+        """What SUPG adds to the test function."""
+        return self.delay * ufl.dot(self.velocity, ufl.grad(component_of(test, self.component)))
 
 
-def transports(unknowns: Unknowns, name: str, equation: Equation) -> Iterator[Transport]:
-    """The transport of each component of a field that its equation advects."""
+def transports(
+    unknowns: Unknowns, name: str, equation: Equation, even_at_rest: bool = False
+) -> Iterator[Transport]:
+    """The transport of each component of a field that its equation advects, or of all."""
     u, scope = unknowns.u, unknowns.scope
     mesh, axes = scope.mesh, range(scope.mesh.gdim)
     node = scope.case.formulas["fields", name, "equation"]
@@ -66,7 +75,7 @@ def transports(unknowns: Unknowns, name: str, equation: Equation) -> Iterator[Tr
         return
     rest = expand_derivatives(equation.rest)
     inside = None if equation.inside is None else expand_derivatives(equation.inside)
-    carried = inside is not None and _holds_value(inside, u)
+    carried = inside is not None and (even_at_rest or _holds_value(inside, u))
     if not carried and not any(isinstance(part, Grad) for part in unique_pre_traversal(rest)):
         return
     for k, index in enumerate(unknowns.spaces[name].component_indices):
@@ -80,7 +89,7 @@ def transports(unknowns: Unknowns, name: str, equation: Equation) -> Iterator[Tr
             fluxes = [expand_indices(flux[j]) for j in axes]
         for j, flux in enumerate(fluxes):
             velocity[j] += without_slopes(partial(flux, value), u)
-        if not all(map(is_zero, velocity)):
+        if even_at_rest or not all(map(is_zero, velocity)):
             diffusivity = -sum(map(partial, fluxes, slopes), ufl.zero()) / mesh.gdim
             degree = scope.case.fields[name].degree
             yield Transport(mesh, k, degree, ufl.as_vector(velocity), diffusivity)

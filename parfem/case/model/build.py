@@ -11,6 +11,7 @@ from parfem.case.load import Case
 from parfem.case.model.advection import PURE_ADVECTION, Transport, supg_form, transports
 from parfem.case.model.conditions import Conditions
 from parfem.case.model.equation import Equation, integral, read_equation
+from parfem.case.model.incompressible import constraints_of
 from parfem.case.model.monitors import Monitors
 from parfem.case.model.oscillations import Oscillations
 from parfem.case.model.scope import CaseScope
@@ -66,7 +67,11 @@ class Model:
         self.name_of = scope.name_of
         self.bounds = [field.bounds for field in case.fields.values()]
         self._transports: dict[str, list[Transport]] = {}
+        self._constraints = constraints_of(unknowns, self.equations)
         forms = [self._form(name) for name in case.fields]
+        for constraint in self._constraints:
+            constraint.refuse_if_unstable()
+            forms += [constraint.stabilising_form()] if constraint.is_stabilised else []
         self.residual = with_quadrature(sum(forms, ufl.Form([])), case.solver.quadrature)
         self._check_determined()
         self.breaks = self._breaks()
@@ -100,14 +105,19 @@ class Model:
             )
         if field.weak is not None and field.manufacture:
             form -= read_weak_form(name, self._scope, unknowns.exact_value, unknowns.tests)
-        if field.stabilize == "supg":
+        if self._is_stabilised(name):
             for transport in self._transports_of(name):
                 form += supg_form(transport, self.equations[name], unknowns.tests[name])
-            if not self._transports_of(name):
+            is_paired = any(name in (c.vector, c.pressure) for c in self._constraints)
+            if not (self._transports_of(name) or is_paired):
                 message = f"this has no effect, since the equation does not advect {name}"
                 key_error = self.case.error(("fields", name, "stabilize"), message)
                 self._scope.warnings[str(key_error)] = None
         return form + self._conditions.flux_form(name)
+
+    def _is_stabilised(self, name: str) -> bool:
+        by_pressure = any(c.vector == name and c.is_stabilised for c in self._constraints)
+        return by_pressure or self.case.fields[name].stabilize == "supg"
 
     def _is_unknown(self, function: object) -> bool:
         while function is not None and function is not self.u:
@@ -203,5 +213,5 @@ class Model:
         return {k: math.inf if pe > PURE_ADVECTION / 2 else pe for k, pe in largest.items()}
 
     def _unstabilised(self) -> dict[str, list[Transport]]:
-        plain = (name for name in self.equations if self.case.fields[name].stabilize == "none")
+        plain = (name for name in self.equations if not self._is_stabilised(name))
         return {name: self._transports_of(name) for name in plain}

@@ -90,3 +90,12 @@ void unpad_shared(int64_t nodes, int64_t width, int64_t count, double gauge, con
   for (int64_t n = 0; n < nodes; ++n)
     for (int64_t c = 0; c < count; ++c) out[n * count + c] = gauge * factors[n] * in[n * width + c];
 }
+
+VECTORISED void step_shared(int64_t size, double length, const float *restrict step,
+                            const float *restrict image, float *restrict total, float *restrict left)
+{
+  for (int64_t k = 0; k < size; ++k) {
+    total[k] += (float)length * step[k];
+    left[k] -= (float)length * image[k];
+  }
+}

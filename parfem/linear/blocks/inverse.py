@@ -1,7 +1,6 @@
 """A rough inverse of a form on one field, which follows the form. All of it is collective."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -26,9 +25,7 @@ from parfem.linear.shells import shell_matrix
 from parfem.parallel.agreement import anywhere
 
 Held = NDArray[np.bool_]
-_MASS_DOMINATES = float(
-    os.environ.get("MD", 20)
-)  # the stiffness up to which incomplete factors beat a cycle
+_MASS_DOMINATES = 20  # the stiffness up to which incomplete factors beat a cycle
 
 
 @dataclass(frozen=True)
@@ -98,13 +95,6 @@ class Inverse:
             self._upwinded.changed()
             added, own = Fields(scalar.space).sums(self._upwinded.diagonal(), scalar.diagonal())
             stiffness *= 1 + abs(float(added[0] / own[0]))
-        if os.environ.get("DBG"):
-            print(
-                "stiffness",
-                stiffness,
-                stiffness_of(scalar, Fields(scalar.space)),
-                scalar.space.dim(),
-            )
         return stiffness
 
     def _serves(self, diagonal: Array, held: Held) -> bool:

@@ -1,23 +1,19 @@
 """A rough inverse for a form whose mass dominates. All of it is collective."""
 
 import math
-import os
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.sparsity import Matrix
-from parfem.linear.krylov import SmallGmres
 from parfem.linear.operator import Array
 
-_STEPS, _ROUGHLY = (
-    int(os.environ.get("ST", 4)),
-    float(os.environ.get("RO", 0.1)),
-)  # of GMRES at most, and what it leaves of the residual
+_STEPS, _ROUGHLY = 4, 0.3  # at most, and what they leave of the residual before the last
 
 
 class LocalInverse:
-    """GMRES with each rank's ILU(0) of one scalar matrix, which all components share.
+    """Steps of least residual, by each rank's ILU(0) of one scalar matrix for all components.
 
     `held` is [node][component]. The matrix is left scaled to a unit diagonal.
     """
@@ -42,20 +38,26 @@ class LocalInverse:
         self._solve = routines.bound("solve_shared", *layout, pattern.diagonal, factors, self._free)
         self._multiply = routines.bound("multiply_shared", *layout, values, self._free)
         self._sizes, self._roots = (nodes, width, count), roots.astype(np.float32)
-        self._right = np.zeros(nodes * width, dtype=np.float32)
-        self._solved = np.zeros((_STEPS, halo.size, width), dtype=np.float32)
-        self._krylov = SmallGmres(halo.comm, nodes * width, _STEPS)
+        self._left, self._image, self._total = np.zeros((3, nodes * width), dtype=np.float32)
+        self._step = np.zeros((halo.size, width), dtype=np.float32)
 
     def apply(self, right: Array, out: Array) -> None:
-        gauge = 1 / max(math.sqrt(self._halo.comm.allreduce(right @ right)), 1e-300)
-        arrays = self._roots, self._free, right, self._right
-        self._routines.call("pad_shared", *self._sizes, gauge, *arrays)
-        weights = self._krylov.weights(self._times, self._right, _STEPS, _ROUGHLY)
-        solution = weights @ self._solved.reshape(_STEPS, -1)[: len(weights)]
+        comm, left, image, total = self._halo.comm, self._left, self._image, self._total
+        gauge = 1 / max(math.sqrt(comm.allreduce(right @ right)), 1e-300)
+        self._routines.call("pad_shared", *self._sizes, gauge, self._roots, self._free, right, left)
+        step, first, total[:] = self._step.ravel()[: len(left)], 0.0, 0
+        for _ in range(_STEPS):
+            self._solve(left, step)
+            self._halo.update(self._step)
+            self._multiply(self._step, image)
+            sums = np.array([left @ left, left @ image, image @ image], dtype=float)
+            comm.Allreduce(MPI.IN_PLACE, sums)
+            first, length = first or sums[0], float(sums[1] / sums[2]) if sums[2] else 0.0
+            self._routines.call("step_shared", len(left), length, step, image, total, left)
+            if not sums[0] - length * sums[1] > _ROUGHLY**2 * first:
+                break
+        # The last step needs no product.
+        self._solve(left, step)
+        total += length * step
         factor = float(1 / gauge / self._mean)
-        self._routines.call("unpad_shared", *self._sizes, factor, self._roots, solution, out)
-
-    def _times(self, step: int, vector: NDArray, out: NDArray) -> None:
-        self._solve(vector, self._solved[step])
-        self._halo.update(self._solved[step])
-        self._multiply(self._solved[step], out)
+        self._routines.call("unpad_shared", *self._sizes, factor, self._roots, total, out)

@@ -1,6 +1,5 @@
 """Rough products with a coupled operator, and with parts of it. All of it is collective."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,7 +49,7 @@ class WholeProduct:
         self._operator, self._system, self.is_quick = operator, system, False
         space, everything = system.fields.space, range(len(system.fields))
         self._routines, self._whole = routines_for(space), None
-        if isinstance(operator, FormOperator) and not os.environ.get("EXACT"):
+        if isinstance(operator, FormOperator):
             whole = Coupling(system, everything, everything)
             is_large = whole.quick.bytes() > _MOST_KEPT * len(space.mesh.piece)
             self._whole = None if anywhere(space.mesh.comm, is_large) else whole
@@ -68,8 +67,6 @@ class WholeProduct:
         self._roughly(noise, rough, 1.0)
         gaps, sizes = fields.rms(rough - exact, exact)
         self.is_quick = bool((gaps <= _FAITHFUL * sizes).all())
-        if os.environ.get("DBG"):
-            print("misfit", gaps / sizes, self._whole.quick.bytes() / len(fields.space.mesh.piece))
 
     def _roughly(self, x: Array, out: Array, gauge: float) -> None:
         whole = self._whole

@@ -69,7 +69,9 @@ def coupling(terms: Terms, saddle: Saddle) -> Expr:
         component, slope = Slot(saddle.vector, axis), value._replace(axes=(axis,))
         stretch = component._replace(axes=(axis,))
         there += at_rest(terms.factor(stretch, value) - terms.factor(component, slope))
-        back += at_rest(terms.factor(value, stretch) - terms.factor(slope, component))
+        # Beside a divergence, the same term by parts can only be PSPG's.
+        plain = terms.factor(value, stretch)
+        back += at_rest(-terms.factor(slope, component) if is_zero(plain) else plain)
     return -there * back / len(axes) ** 2
 
 

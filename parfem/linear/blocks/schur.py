@@ -37,6 +37,8 @@ class SchurBlock:
         p, q = ufl.TrialFunction(space), ufl.TestFunction(space)
         own = terms.form(terms.between(saddle.scalar, saddle.scalar, MASS, STIFFNESS), space)
         own += terms.on_facets(self.rows, self.rows, space)
+        # The inf-sup constant spreads a bare constraint's eigenvalues below one, so centre them.
+        self._gain = 1.0 if own else 2.0
         self._shift, self._size = Constant(mesh, 0.0), with_diameters(ufl.CellDiameter(mesh), mesh)
         strength, inertia = coupling(terms, saddle), terms.reaction(saddle.vector) + self._shift
         viscosity = terms.diffusivity(saddle.vector) + _LEAST_VISCOSITY * inertia * self._size**2
@@ -101,5 +103,6 @@ class SchurBlock:
                 self._advection.apply(out, right, add=True)
             self._inertial.apply(right, right)
             out += right
+        out *= self._gain
         if self._floats:
             out -= self._system.total(out[self._pins])

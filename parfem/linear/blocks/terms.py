@@ -111,7 +111,7 @@ class Terms:
         return over(_total(parts), self.mesh.dx())
 
     def own_form(self, factors: Factors, field: int, space: FunctionSpace) -> list[ufl.Integral]:
-        """With the field's terms on facets. On a scalar space, it is the mean over the components."""
+        """With the field's terms on facets; on a scalar space, the mean over the components."""
         count = len(self.fields.spaces[field].scalars)
         if len(space.scalars) == count:
             return self.form(factors, space) + self.on_facets([field], [field], space)
@@ -131,7 +131,7 @@ class Terms:
         space: FunctionSpace,
         only: int | None = None,
     ) -> list[ufl.Integral]:
-        """The terms of these fields that `form` lacks; a scalar may stand for `only` one component."""
+        """The terms that `form` lacks; a scalar may stand for `only` one component."""
         whole, arguments = self.fields.space, []
         for side, (chosen, kind) in enumerate(
             [(rows, ufl.TestFunction), (columns, ufl.TrialFunction)]

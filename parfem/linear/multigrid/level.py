@@ -1,18 +1,17 @@
 """One level's product and Chebyshev smoother, in single precision. All of it is collective."""
 
-import os
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parfem.fem.sparsity import routines_for
-from parfem.linear.krylov import SmallGmres, lanczos_values
+from parfem.linear.krylov import lanczos_values, least_residual
 from parfem.linear.matrix_free.quick import QuickProduct, Singles
 from parfem.linear.operator import Array
 
 _STEPS = 2  # one is slower, even for degree 2 on simplices
-_GMRES_STEPS = int(os.environ.get("GS", 3))
+_GMRES_STEPS = 3
 _SMOOTHED = 6  # the largest eigenvalue over the least that the smoother damps
 _LANCZOS_STEPS, _MARGIN = 8, 1.15
 
@@ -29,9 +28,8 @@ class Level:
         self._x, self._image = np.zeros((2, self.space.halo.size), dtype=np.float32)
         self._inverse, self._right, self._change = np.zeros((3, self._size), dtype=np.float32)
         self._gauge = self._largest = 1.0
-        self._krylov = (
-            SmallGmres(self.space.mesh.comm, self._size, _GMRES_STEPS) if advected else None
-        )
+        self._advected = advected
+        self._basis = np.zeros((advected * (_GMRES_STEPS + 1), self._size), dtype=np.float32)
 
     def set_diagonal(self, diagonal: Array, held: NDArray[np.bool_]) -> None:
         self._inverse[:] = 1 / np.where(held, np.inf, diagonal)
@@ -48,7 +46,7 @@ class Level:
 
     def find_spectrum(self) -> None:
         """Estimate the largest eigenvalue of the matrix over its diagonal, by Lanczos's method."""
-        if self._krylov:
+        if self._advected:
             return
         roots = np.sqrt(abs(self._inverse))
 
@@ -79,18 +77,6 @@ class Level:
         self._x[:] = self._image[:] = 0
         self._smooth(x)
 
-    def _by_gmres(self) -> None:
-        assert self._krylov is not None
-        roots, x = self._roots, self._x[: self._size]
-        start, left = x.copy(), roots * (self._right - self._image[: self._size])
-
-        def times(_: int, vector: Singles, out: Singles) -> None:
-            np.multiply(roots, vector, out=x)
-            np.multiply(roots, self._multiply(), out=out)
-
-        weights = self._krylov.weights(times, left, self._krylov.steps, 0.0)
-        x[:] = start + roots * (weights @ self._krylov.basis[: len(weights)])
-
     def smooth_up(self, x: Array) -> None:
         """With the right-hand side of `smooth_down`."""
         self._routines.call("narrow", self._size, self._gauge, x, self._x)
@@ -98,11 +84,22 @@ class Level:
         self._smooth(x)
 
     def _smooth(self, out: Array) -> None:
-        if self._krylov:
+        if self._advected:
             self._by_gmres()
         else:
             self._by_chebyshev()
         self._routines.call("widen", self._size, 1 / self._gauge, self._x, out)
+
+    def _by_gmres(self) -> None:
+        roots, x = self._roots, self._x[: self._size]
+        start = x.copy()
+        np.multiply(roots, self._right - self._image[: self._size], out=self._basis[0])
+
+        def times(vector: Singles, out: Singles) -> None:
+            np.multiply(roots, vector, out=x)
+            np.multiply(roots, self._multiply(), out=out)
+
+        x[:] = start + roots * least_residual(self.space.mesh.comm, times, self._basis)
 
     def _by_chebyshev(self) -> None:
         middle, half = self._largest * (1 + np.array([1, -1]) / _SMOOTHED) / 2
