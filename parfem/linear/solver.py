@@ -35,6 +35,7 @@ _LONG_SOLVE = 100_000  # unknowns a rank, from which a signal cannot wait for a 
 _WORTH_A_CALLBACK = 200_000  # entries a rank
 # The stiffness up to which a Krylov method may multiply in single precision, and how far it gets.
 _SINGLE_SERVES, _SINGLE_REDUCTION = 1e5, 1e-4
+_EXCUSES = 5
 _FAILED_ALLOCATIONS = (-5, -7, -13)  # in MUMPS's INFOG(1)
 _NAMING_A_SOLVER = ("pc_type", "ksp_type", "snes_type", "pc_factor_mat_solver_type")
 _TUNING = ("pc_", "ksp_rtol")
@@ -68,7 +69,7 @@ class LinearSolver:
         self.leaves_convergence_to_petsc = any(
             self.option(f"snes_{name}") is not None for name in ("rtol", "atol", "stol", "type")
         )
-        self.has_fallen_back = False
+        self.has_fallen_back, self._has_served, self._excuses = False, False, 0
         self._start(self._remaining.pop(0))
 
     def option(self, name: str) -> str | None:
@@ -163,7 +164,14 @@ class LinearSolver:
                 self.ksp.getPC().setPythonContext(factors)
 
     def fall_back(self, why: str) -> bool:
-        """Move to the next choice, and say so; False if there is none."""
+        """Move to the next choice, and say so; False if there is none.
+
+        A block preconditioner that has served is excused a few times, for the sake of a more
+        careful Newton's method: a wild iterate is the likelier cause, and the next choice is dear.
+        """
+        if self.choice.by_blocks and self.traits.varies and self._excuses:
+            self._excuses -= 1
+            return False
         if not self._remaining:
             if _lacked_memory(self.ksp):
                 raise MemoryError(f"the factors of {self.choice.name} do not fit")
@@ -172,6 +180,11 @@ class LinearSolver:
         self._start(self._remaining.pop(0))
         notice(self.comm, f"the linear solver ({failed}) {why}; going on with {self.choice.name}")
         return True
+
+    def note_success(self, of_newton: bool) -> None:
+        """Take note that a linear solve has converged, or a whole nonlinear one."""
+        if of_newton or not self._has_served:
+            self._has_served, self._excuses = True, _EXCUSES
 
     def recover(self) -> None:
         """Start anew after a failure: MUMPS refuses every matrix after a singular one."""

@@ -282,7 +282,7 @@ class StageEquations:
         share = self._share_left_over(self.null_space, stage, increment)
         problem = (
             "a field is fixed only up to a constant or a rigid motion, so its sources and fluxes "
-            f"must balance, but {share:.2%} of them are left over"
+            f"must balance, but {100 * share:.2g} % of them are left over"
         )
         if share > _IMBALANCE_REFUSED:
             raise InputError(f"{problem}: balance them, or prescribe a value somewhere")

@@ -91,6 +91,8 @@ class FullSteps:
             return Result(Outcome.LINEAR_FAILED, start)
         count, reason = snes.getIterationNumber(), snes.getConvergedReason()
         tangent.iterations += count
+        if count:
+            linear.note_success(reason > 0)
         tangent.linear_iterations += snes.getLinearSolveIterations()
         is_slow = count > 2 and (progress.lags or not linear.choice.by_blocks)
         tangent.is_outdated |= is_slow and not progress.fresh

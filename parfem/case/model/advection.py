@@ -18,6 +18,7 @@ from parfem.mesh.mesh import Mesh
 from parfem.mesh.reference import is_simplex
 
 PURE_ADVECTION = 1e12  # the Peclet number that stands for no diffusion at all
+_AT_REST = 1e-100  # keeps the delay finite with neither flow nor diffusion, and has no kink
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Transport:
         axes = ufl.Identity(self.mesh.gdim)
         fineness = sum(self._crossings(axes[k, :]) for k in range(self.mesh.gdim)) / self.mesh.tdim
         square = 4 * self._crossings(self.velocity) + (12 * self.diffusivity * fineness) ** 2
-        delay = ufl.conditional(ufl.gt(square, 0), 1 / ufl.sqrt(square), 0)
+        delay = 1 / ufl.sqrt(square + _AT_REST)
         if not is_zero(self.diffusivity):  # the equation may be written with all signs reversed
             delay *= ufl.conditional(ufl.lt(self.diffusivity, 0), -1, 1)
         return delay

@@ -142,7 +142,7 @@ class Scrutiny:
                     entry = ufl.replace(integral.integrand(), given)
                     entries[k] += entry if kind.factor is None else kind.factor * entry
             sizes = [
-                i.reconstruct(integrand=ufl.sqrt(sum(e * e for e in es)))
+                i.reconstruct(integrand=ufl.as_ufl(ufl.sqrt(sum(e * e for e in es))))
                 for i, es in by_place.values()
             ]
             if any(_has_kink(size.integrand(), u) for size in sizes):

@@ -13,7 +13,7 @@ from parfem.nonlinear.stage import Stage
 from parfem.nonlinear.tangent import Tangent
 from parfem.parallel.agreement import anywhere
 
-_REDUCTION = 1e-5  # of each linear solve
+_REDUCTIONS = {False: 1e-5, True: 3e-3}  # of each linear solve, and of a dear one by blocks
 _ROUND_OFF = 1e-14
 
 
@@ -76,10 +76,11 @@ class Guard:
         linear = self.tangent.linear
         assert linear is not None
         while True:
-            update = -self.tangent.solve(residual, _REDUCTION)
+            update = -self.tangent.solve(residual, _REDUCTIONS[linear.choice.by_blocks])
             self.tangent.linear_iterations += linear.ksp.getIterationNumber()
             failed = linear.ksp.getConvergedReason() < 0 or not np.isfinite(update).all()
             if not anywhere(self.system.comm, failed):
+                linear.note_success(False)
                 return update
             if linear.choice.reach == "exact" or not linear.fall_back("failed"):
                 return None

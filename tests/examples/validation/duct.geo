@@ -1,0 +1,21 @@
+// The duct of Schäfer and Turek's 3D-1Z. Mesh it by: gmsh -3 -order 2 -bin duct.geo
+SetFactory("OpenCASCADE");
+H = 0.41;
+e = 1e-4;
+Box(1) = {0, 0, 0, 2.5, H, H};
+Cylinder(2) = {0.5, 0.2, 0, 0, 0, H, 0.05};
+BooleanDifference(3) = {Volume{1}; Delete;}{Volume{2}; Delete;};
+inlet() = Surface In BoundingBox{-e, -e, -e, e, 1, 1};
+outlet() = Surface In BoundingBox{2.5 - e, -e, -e, 3, 1, 1};
+cylinder() = Surface In BoundingBox{0.4, 0.1, -e, 0.6, 0.3, 1};
+walls() = Surface{:};
+walls() -= {inlet(), outlet(), cylinder()};
+Physical Surface("inlet") = {inlet()};
+Physical Surface("outlet") = {outlet()};
+Physical Surface("cylinder") = {cylinder()};
+Physical Surface("walls") = {walls()};
+Physical Volume("fluid") = {3};
+Field[1] = MathEval;
+Field[1].F = "Min(0.085, 0.016 + 0.22 * (Sqrt((x - 0.5)^2 + (y - 0.2)^2) - 0.05))";
+Background Field = 1;
+Mesh.MeshSizeExtendFromBoundary = 0;
