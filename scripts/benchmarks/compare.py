@@ -14,6 +14,7 @@ from contenders import HERE, ROOT, Measurement, Peers, measure, parfem
 
 WORKLOADS = ("reaction", "laser", "nonlinear-heat", "beam")
 LARGE = {"poisson": "dealii", "soliton": "dealii", "bracket": "dolfinx", "cooling": "dolfinx"}
+COUPLED = {"vortex": 24, "cavity": 16, "footing": 16, "separation": 48}  # cells along an axis
 AGREEMENT = 1e-6
 ACCURACY = 1e-5  # of the totals, in the race to an accurate answer
 
@@ -110,6 +111,42 @@ def large(peers: Peers, repeats: int) -> None:
     table(
         "workload | peer | parfem, s | peer, s | ratio | largest ranks, MB | phases, s",
         rows,
+    )
+
+
+def coupled(peers: Peers, repeats: int) -> None:
+    contenders = {name: partial(parfem, case(name)) for name in COUPLED}
+    contenders["vortex to 1e-4"] = partial(parfem, case("vortex"), "solver.tolerance=1e-4")
+    runs = medians(repeats, DOLFINx=partial(peers.dolfinx, "vortex"), **contenders)
+    peer = runs["DOLFINx"]
+    table(
+        "workload | seconds | over DOLFINx's vortex | largest rank, MB | phases, s | monitors",
+        (
+            [
+                name,
+                r.seconds,
+                r.seconds / peer.seconds,
+                round(r.megabytes),
+                phases(r),
+                r.report["monitors"],
+            ]
+            for name, r in runs.items()
+        ),
+    )
+
+
+def coupled_growth(peers: Peers, repeats: int) -> None:
+    rows = []
+    for name, cells in (*COUPLED.items(), ("heated-cavity", 31)):
+        parfem(case(name), f"mesh.cells={min(cells, 24 if name == 'separation' else 14)}")
+        for count in (cells, 2 * cells)[: 1 + (name in COUPLED)]:
+            run = parfem(case(name), f"mesh.cells={count}")
+            counts = [run.report["solver"][f"{kind}_iterations"] for kind in ("newton", "linear")]
+            rows.append(
+                [name, f"{run.report['unknowns']:,}", *counts, run.seconds, round(run.megabytes)]
+            )
+    table(
+        "workload | unknowns | Newton's iterations | outer ones | seconds | largest rank, MB", rows
     )
 
 
@@ -247,6 +284,8 @@ PARTS = {
     for part in (
         workloads,
         large,
+        coupled,
+        coupled_growth,
         products,
         multigrid,
         assembly,

@@ -67,3 +67,19 @@ def test_csm1(monitors):
     found = monitors("csm1")
     assert found["ux"] == pytest.approx(-7.187e-3, rel=2e-3)
     assert found["uy"] == pytest.approx(-66.10e-3, rel=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+def test_cylinder_in_a_duct(monitors):
+    """3D-1Z of Schäfer and Turek, as converged by Braack and Richter (2006)."""
+    assert monitors("cylinder-3d")["drag"] == pytest.approx(6.1853, rel=5e-3)
+
+
+@pytest.mark.long
+def test_cylinder_in_a_rising_and_falling_flow(monitors, shared_path):
+    """2D-3 of Schäfer and Turek, as converged by John (2004)."""
+    assert monitors("cylinder-unsteady")["pressure_drop"] == pytest.approx(-0.1116, rel=1e-2)
+    rows = np.genfromtxt(shared_path / "out/monitors.csv", delimiter=",", names=True)
+    assert rows["drag"].max() == pytest.approx(2.9509, rel=5e-3)
+    assert rows["lift"].max() == pytest.approx(0.47795, rel=2e-2)

@@ -299,6 +299,93 @@ def cooling() -> dict[str, float]:
     return {"heat": integral(u * ufl.dx)}
 
 
+def ethier_steinman(x: Any, t: float, functions: Any) -> list:
+    a, d, exp, sin, cos = np.pi / 4, np.pi / 2, functions.exp, functions.sin, functions.cos
+    turns = [(x[k], x[(k + 1) % 3], x[(k + 2) % 3]) for k in range(3)]
+    size = -a * np.exp(-0.01 * d**2 * t)
+    return [
+        size * (exp(a * r) * sin(a * s + d * w) + exp(a * w) * cos(a * r + d * s))
+        for r, s, w in turns
+    ]
+
+
+def vortex(step: float = 0.02) -> dict[str, float]:
+    """Incremental pressure correction with BDF2: another scheme than the case's, of like error."""
+    domain = mesh.create_box(COMM, [[-1] * 3, [1] * 3], [24] * 3)
+    nodes, corners = (fem.functionspace(domain, ("P", degree)) for degree in (2, 1))
+    (w, v), (r, q) = ((ufl.TrialFunction(s), ufl.TestFunction(s)) for s in (nodes, corners))
+    now, before, ahead = ([fem.Function(nodes) for _ in range(3)] for _ in range(3))
+    pressure, rise, spare = fem.Function(corners), fem.Function(corners), fem.Function(nodes)
+    x = nodes.tabulate_dof_coordinates().T
+    for functions, t in ((now, 0.0), (before, -step)):
+        for function, values in zip(functions, ethier_steinman(x, t, np), strict=True):
+            function.x.array[:] = values
+    pressure.interpolate(lambda x: -np.square(ethier_steinman(x, 0, np)).sum(axis=0) / 2)
+    walls = np.flatnonzero(np.isclose(abs(x).max(axis=0), 1)).astype(np.int32)
+    own_walls = walls[walls < nodes.dofmap.index_map.size_local]
+
+    def assembled(integrand: Any, bcs: list | None = None) -> PETSc.Mat:
+        matrix = fem_petsc.assemble_matrix(form(integrand * ufl.dx), bcs or [])
+        matrix.assemble()
+        return matrix
+
+    def solver(matrix: PETSc.Mat, method: str, preconditioner: str, rtol: float) -> PETSc.KSP:
+        ksp = krylov(matrix)
+        ksp.setType(method)
+        ksp.getPC().setType(preconditioner)
+        ksp.setTolerances(rtol=rtol)
+        ksp.setInitialGuessNonzero(method == "bcgs")
+        return ksp
+
+    lead, mass, stiffness = 1.5 / step, assembled(w * v), assembled(dot(grad(r), grad(q)))
+    stiffness.setNullSpace(PETSc.NullSpace().create(constant=True))
+    slopes = [(assembled(r.dx(k) * v), assembled(w.dx(k) * q)) for k in range(3)]
+    carried = lead * w + dot(ufl.as_vector(ahead), grad(w))
+    transport, momentum = form((carried * v + 0.01 * dot(grad(w), grad(v))) * ufl.dx), mass.copy()
+    momentum.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    predict, project = (
+        solver(momentum, "bcgs", "jacobi", 1e-7),
+        solver(stiffness, "cg", "gamg", 1e-4),
+    )
+    correct = solver(assembled(w * v, [fem.dirichletbc(spare, walls)]), "cg", "jacobi", 1e-3)
+    force, divergence = mass.createVecLeft(), stiffness.createVecLeft()
+    mark("setup")
+    for count in range(1, 11):
+        for guess, new, old in zip(ahead, now, before, strict=True):
+            guess.x.array[:] = 2 * new.x.array - old.x.array
+        momentum.zeroEntries()
+        fem_petsc.assemble_matrix(momentum, transport)
+        momentum.assemble()
+        momentum.zeroRowsLocal(own_walls)
+        divergence.zeroEntries()
+        given = ethier_steinman(x[:, own_walls], count * step, np)
+        for k, (gradient, spread) in enumerate(slopes):
+            spare.x.array[:] = (2 * now[k].x.array - before[k].x.array / 2) / step
+            gradient.mult(pressure.x.petsc_vec, force)
+            force.scale(-1)
+            mass.multAdd(spare.x.petsc_vec, force, force)
+            before[k].x.array[:], now[k].x.array[:] = now[k].x.array, ahead[k].x.array
+            force.array[own_walls] = now[k].x.array[own_walls] = given[k]
+            predict.solve(force, now[k].x.petsc_vec)
+            spread.multAdd(now[k].x.petsc_vec, divergence, divergence)
+        divergence.scale(-lead)
+        project.solve(divergence, rise.x.petsc_vec)
+        pressure.x.petsc_vec.axpy(1, rise.x.petsc_vec)
+        for component, (gradient, _) in zip(now, slopes, strict=True):
+            gradient.mult(rise.x.petsc_vec, force)
+            force.array[own_walls] = 0
+            correct.solve(force, spare.x.petsc_vec)
+            component.x.petsc_vec.axpy(-1 / lead, spare.x.petsc_vec)
+            component.x.scatter_forward()
+    mark("stepping")
+    u = ufl.as_vector(now)
+    error = u - ufl.as_vector(ethier_steinman(ufl.SpatialCoordinate(domain), 10 * step, ufl))
+    return {
+        "energy": integral(dot(u, u) / 2 * ufl.dx),
+        "error": integral(dot(error, error) * ufl.dx(degree=6)) ** 0.5,
+    }
+
+
 if __name__ == "__main__":
     workload = {
         "reaction": reaction,
@@ -307,6 +394,7 @@ if __name__ == "__main__":
         "beam": beam,
         "bracket": bracket,
         "cooling": cooling,
+        "vortex": vortex,
     }
     mark("imports")
     monitors = workload[sys.argv[1]](**json.loads(os.environ.get("WORKLOAD_ARGUMENTS", "{}")))
