@@ -57,8 +57,10 @@ def estimate_size(case: Case, cell_type: str, gdim: int, cells: float) -> Size:
 
 
 def _may_need_no_matrix(case: Case) -> bool:
-    first, *others = case.fields.values()
-    coarsens = not others and first.degree > 1 and first.family != "discontinuous"
+    fields = case.fields.values()
+    coarsens = all(f.family != "discontinuous" for f in fields) and any(
+        f.degree > 1 for f in fields
+    )
     return coarsens or bool(case.time and is_explicit(case.time.method))
 
 

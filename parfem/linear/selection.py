@@ -138,7 +138,8 @@ def _by_blocks(traits: Traits) -> list[Choice]:
         return []
     if traits.has_matrix and not (found.saddles or found.fourth_orders):
         return []
-    options = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
+    most = 300 if found.saddles or found.riders else 80
+    options = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": most}
     name = f"a block preconditioner ({found.name})"
     return [Choice(name, "multilevel", options, needs_matrix=traits.has_matrix, by_blocks=True)]
 

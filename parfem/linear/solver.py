@@ -69,7 +69,8 @@ class LinearSolver:
         self.leaves_convergence_to_petsc = any(
             self.option(f"snes_{name}") is not None for name in ("rtol", "atol", "stol", "type")
         )
-        self.has_fallen_back, self._has_served, self._excuses = False, False, 0
+        self.has_fallen_back = self._has_served = False
+        self._excuses = _EXCUSES if traits.repeated else 0
         self._start(self._remaining.pop(0))
 
     def option(self, name: str) -> str | None:
@@ -166,8 +167,8 @@ class LinearSolver:
     def fall_back(self, why: str) -> bool:
         """Move to the next choice, and say so; False if there is none.
 
-        A block preconditioner that has served is excused a few times, for the sake of a more
-        careful Newton's method: a wild iterate is the likelier cause, and the next choice is dear.
+        In a nonlinear problem a block preconditioner is excused a few times, once it has served or
+        if the step can be shortened: a wild iterate is the likelier cause, and the next one is dear.
         """
         if self.choice.by_blocks and self.traits.varies and self._excuses:
             self._excuses -= 1

@@ -144,6 +144,9 @@ class Newton:
             return
         if self.equations.jacobian.is_stored and fault is not Outcome.OUT_OF_BOUNDS:
             return
+        linear = self.tangent.linear
+        if fault is Outcome.LINEAR_FAILED and linear and linear.split and effort < Effort.ALL:
+            return
         start = guard.within_bounds(whole, safe if stage.lag is None else guess)
         usable = nudged(guard, whole, start)
         if not effort and fault not in _NOT_THE_STEPS_FAULT and usable is start:

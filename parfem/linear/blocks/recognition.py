@@ -57,7 +57,9 @@ def recognise(terms: Terms) -> Structure | None:
         return None
     names = terms.fields.names
     parts = [(_kind(terms, saddle), saddle.fields) for saddle in saddles]
-    parts += [("a fourth-order equation", (min(pair.fields), max(pair.fields))) for pair in fourth_orders]
+    parts += [
+        ("a fourth-order equation", (min(pair.fields), max(pair.fields))) for pair in fourth_orders
+    ]
     texts = [f"{kind} in {names[a]} and {names[b]}" for kind, (a, b) in parts]
     return Structure(saddles, fourth_orders, left, "; ".join(texts + [names[k] for k in left]))
 
