@@ -134,7 +134,7 @@ def choices(traits: Traits) -> list[Choice]:
 def _by_blocks(traits: Traits) -> list[Choice]:
     space, coupled = traits.fields.space, traits.coupled
     limit = max(_FACTORS_OVER_BLOCKS * space.dim(), _WORTH_BLOCKS)
-    if coupled is None or factorisation_work(space) <= limit or not (found := coupled.structure):
+    if coupled is None or factorisation_work(space) <= limit or not (found := coupled.recognise()):
         return []
     if traits.has_matrix and not (found.saddles or found.fourth_orders):
         return []

@@ -168,7 +168,7 @@ class LinearSolver:
         """Move to the next choice, and say so; False if there is none.
 
         In a nonlinear problem a block preconditioner is excused a few times, once it has served or
-        if the step can be shortened: a wild iterate is the likelier cause, and the next one is dear.
+        if the step can be shortened: a wild iterate is the likelier cause, and the next is dear.
         """
         if self.choice.by_blocks and self.traits.varies and self._excuses:
             self._excuses -= 1

@@ -89,6 +89,16 @@ def test_unsteady_flow_over_steps_of_any_length(shared_path):
         assert iterations(shared_path, flow | one_step(step), "unsteady flow in u and p") < 35
 
 
+@pytest.mark.usefixtures("without_matrix")
+def test_a_lumped_mass_counts_as_inertia(shared_path):
+    case = cavity("dt(u) = div(0.02*grad(u) - p*I)") | one_step(1e-3)
+    case |= {
+        "time.mass": "lumped",
+        "mesh": {"shape": "rectangle", "cells": 12, "cell": "quadrilateral"},
+    }
+    assert iterations(shared_path, case, "Stokes flow in u and p") < 25
+
+
 def test_names_order_signs_and_units_do_not_matter(shared_path):
     plain = iterations(shared_path, cavity(), "steady flow in u and p")
     fields = {

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import ufl
@@ -25,6 +25,7 @@ from parfem.linear.shells import shell_matrix
 from parfem.parallel.agreement import anywhere
 
 Held = NDArray[np.bool_]
+Form = Callable[[FunctionSpace], list[ufl.Integral]]
 _MASS_DOMINATES = 20  # the stiffness up to which incomplete factors beat a cycle
 
 
@@ -32,7 +33,7 @@ _MASS_DOMINATES = 20  # the stiffness up to which incomplete factors beat a cycl
 class Problem:
     """A form of either sign, on a space of one field."""
 
-    form: Callable[[FunctionSpace], list[ufl.Integral]]  # on a scalar space: the components' mean
+    form: Form  # on a scalar space, the mean over the components
     space: FunctionSpace
     has_mass: bool = True
     upwinding: Upwinding | None = None  # if it is advected
@@ -51,29 +52,17 @@ class Inverse:
         self._hierarchy: Hierarchy | None = None
         self._local: LocalInverse | None = None
         self._solve: Callable[[PETSc.Vec, PETSc.Vec], None]
-
-    def _on(self, space: FunctionSpace) -> FormOperator:
-        return FormOperator(by_few_points(self._problem.form(space), space), space)
-
-    @cached_property
-    def _whole(self) -> FormOperator:
-        return self._on(self._space)
-
-    @cached_property
-    def _scalar(self) -> FormOperator:
-        return self._on(self._space.sub(0).collapse()) if self._space.shape else self._whole
-
-    @cached_property
-    def _upwinded(self) -> FormOperator:
-        """Its diagonal tells how far the flow goes in a step."""
-        space, upwinding = self._scalar.space, self._problem.upwinding
-        assert upwinding is not None
-        return FormOperator(by_few_points(upwinding(space), space), space)
+        self._whole = self._scalar = _operator(problem.form, self._space)
+        if problem.has_mass and self._space.shape:
+            self._scalar = _operator(problem.form, self._space.sub(0).collapse())
+        # Its diagonal tells how far the flow goes in a step.
+        upwinding = problem.upwinding if problem.has_mass else None
+        self._upwinded = _operator(upwinding, self._scalar.space) if upwinding else None
 
     def update(self, held: Held, shift: Array | None = None) -> None:
         """Catch up with the form, to which a diagonal may be added."""
         count = len(self._space.scalars)
-        if self._problem.has_mass or shift is not None:
+        if self._problem.has_mass:
             self._scalar.changed(None if shift is None else shift.reshape(-1, count).mean(axis=1))
             if self._local and self._serves(self._scalar.diagonal(), held):
                 return
@@ -91,7 +80,7 @@ class Inverse:
     def _stiffness(self) -> float:
         scalar = self._scalar
         stiffness = stiffness_of(scalar, Fields(scalar.space))
-        if self._is_advected and stiffness <= _MASS_DOMINATES:
+        if self._upwinded and stiffness <= _MASS_DOMINATES:
             self._upwinded.changed()
             added, own = Fields(scalar.space).sums(self._upwinded.diagonal(), scalar.diagonal())
             stiffness *= 1 + abs(float(added[0] / own[0]))
@@ -136,3 +125,7 @@ class Inverse:
             np.multiply(right, self._free, out=self._vectors[0].array_w)
             self._solve(*self._vectors)
             np.multiply(self._vectors[1].array_r, self._rows, out=out)
+
+
+def _operator(form: Form, space: FunctionSpace) -> FormOperator:
+    return FormOperator(by_few_points(form(space), space), space)

@@ -1,11 +1,9 @@
 """What a block preconditioner needs to know of an operator, beyond its products."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import ufl
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.linear.blocks.recognition import Structure, recognise
@@ -21,20 +19,20 @@ class Linearization:
     """
 
     def __init__(self, fields: Fields, form: Callable[[], list[ufl.Integral]]) -> None:
-        self.fields, self._form, self.revision = fields, form, 0
+        self.fields, self.revision = fields, 0
+        self._form: Callable[[], list[ufl.Integral]] | None = form
 
     def changed(self, scales: Array, held: NDArray, pins: NDArray, shift: Array | None) -> None:
         """`scales` are those of each field's rows, and then of its columns."""
         self.scales, self.shift, self.revision = scales, shift, self.revision + 1
         self.all_held, self._pins = held, pins
 
-    @cached_property
-    def terms(self) -> Terms:
-        return Terms(self._form(), self.fields)
-
-    @cached_property
-    def structure(self) -> Structure | None:
-        return recognise(self.terms)
+    def recognise(self) -> Structure | None:
+        """Take the form apart, unless that is done. There are no `terms` before."""
+        if self._form:
+            self.terms, self._form = Terms(self._form(), self.fields), None
+            self.structure = recognise(self.terms)
+        return self.structure
 
     def unknowns(self, field: int) -> NDArray[np.int64]:
         """A field's owned ones, in the order that they have in a space of its own."""
@@ -56,4 +54,4 @@ class Linearization:
         return None if self.shift is None else self.shift[self.unknowns(field)]
 
     def total(self, values: NDArray) -> float:
-        return self.fields.space.mesh.comm.allreduce(float(values.sum()), op=MPI.SUM)
+        return self.fields.space.mesh.comm.allreduce(float(values.sum()))

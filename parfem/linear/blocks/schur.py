@@ -46,7 +46,7 @@ class SchurBlock:
         self._viscous = Inverse(Problem(lambda _: own + mass, space), traits, prefix)
         self._inertial: Inverse | None = None
         self._advection: FormOperator | None = None
-        if not has_inertia(terms, saddle):
+        if not has_inertia(terms, saddle) and system.shift is None:
             return
         smoothest = Constant(mesh, 1 / (np.ptp(mesh.bounds, axis=0) ** 2).sum())
         mobility = strength / (inertia + smoothest * viscosity)
