@@ -67,26 +67,20 @@ class Spectrum:
         """Ritz values that take in those of least magnitude, by steps as long as `span`."""
         dynamics, newton = self.dynamics, self.dynamics.implicit()
         dynamics.prepare_implicit(self.state, span)
-        vectors, reduction = _effort(self.system)
 
         def onward(values: Array) -> Array:
             rates = range(1, self.system.order + 1)
             return newton.tangent.solve(
                 np.sum([self._pencil.times(d, values) * span**-d for d in rates], axis=0),
-                reduction,
+                1e-8,
             )
 
-        return self._pencil.ritz_values(onward, self._orders, vectors)
+        return self._pencil.ritz_values(onward, self._orders)
 
 
 def is_estimated(system: System) -> bool:
-    """Whether its slowest mode is found to a few digits only."""
+    """Whether it is too large for the many solves that find its slowest mode to all digits."""
     return system.space.dim() > _LARGE
-
-
-def _effort(system: System) -> tuple[int, float]:
-    """How many solves to spend on the slowest mode, and the reduction of each."""
-    return (6, 1e-2) if is_estimated(system) else (_VECTORS, 1e-8)
 
 
 class _Pencil:
@@ -224,7 +218,7 @@ def steady_extremes(newton: Newton, stage: Stage) -> tuple[complex, complex]:
     system.load(stage.time, stage.base)
     pencil = _Pencil(system, [Jacobian(system).copy_for([1.0]), mass.operators[0][1].value])
     orders = np.ones(len(system.fields), dtype=int)
-    vectors, reduction = _effort(system)
+    vectors, reduction = (6, 1e-2) if is_estimated(system) else (_VECTORS, 1e-8)
     slow = pencil.ritz_values(
         lambda x: newton.tangent.solve(pencil.times(1, x), reduction), orders, vectors
     )

@@ -84,6 +84,8 @@ def _steady_lines(model: Model) -> Iterator[str]:
     stage = problem.stage()
     problem.newton.prepare(stage, np.zeros(problem.system.size))
     yield from _solver_lines(model, problem.system, problem.newton)
+    if is_estimated(problem.system) and len(problem.system.fields) > 1:
+        return  # a few rough solves do not find a coupled system's slowest mode
     least, greatest = (_number(v, problem.system) for v in steady_extremes(problem.newton, stage))
     yield f"eigenvalues of M^-1 K, by magnitude: from {least} to {greatest}"
 
@@ -111,18 +113,20 @@ def _transient_lines(model: Model) -> Iterator[str]:
     if not system.order:
         return
     spectrum = Spectrum(dynamics, state, step)
-    slowest = _least(spectrum.slowest(span))
+    slowest = None if is_estimated(system) else _least(spectrum.slowest(span))
     if not dynamics.has_rates_of_its_own(state, step):
-        yield f"eigenvalues of M^-1 K: from {_as_stiffness(slowest, system)} upwards"
+        if slowest is not None:
+            yield f"eigenvalues of M^-1 K: from {_as_stiffness(slowest, system)} upwards"
         yield "largest stable explicit step: none, since the equations hold a constraint"
         return
     fastest = spectrum.fastest()
     if not len(fastest):
         return
-    if abs(slowest) < 1e-12 * abs(fastest).max():
+    if slowest is not None and abs(slowest) < 1e-12 * abs(fastest).max():
         slowest = 0j
-    ends = [_as_stiffness(s, system) for s in (slowest, fastest[abs(fastest).argmax()])]
-    yield f"eigenvalues of M^-1 K, by magnitude: from {ends[0]} to {ends[1]}"
+    start = "up" if slowest is None else f"from {_as_stiffness(slowest, system)}"
+    end = _as_stiffness(fastest[abs(fastest).argmax()], system)
+    yield f"eigenvalues of M^-1 K, by magnitude: {start} to {end}"
     limits = {name: stable_step(t, fastest, span) for name, t in TABLEAUS.items() if not t.diagonal}
     yield "largest stable explicit step: " + ", ".join(f"{n} {v:.6g}" for n, v in limits.items())
     if not time.adaptive and step > limits.get(time.method, np.inf) and not time.allow_unstable:
