@@ -61,7 +61,10 @@ def address(array: NDArray | None) -> int | None:
     """Where a contiguous array's data begin, for a C argument declared as a pointer."""
     if array is None:
         return None
-    assert array.flags.c_contiguous
+    flags = array.flags
+    assert flags.c_contiguous
+    if flags.writeable and array.size:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of numpy's time
     return array.ctypes.data
 
 

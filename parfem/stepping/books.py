@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 
 from parfem.balance.budget import INEXACT, Budget, term_sizes
 from parfem.balance.ledger import Ledger
@@ -30,9 +31,8 @@ class Books:
         if self._last is None or self._last[0] is not new.values[0]:
             ledger, change = self._ledger, new.values[0] - old.values[0]
             totals = change[self._carried.totals] + ledger.contents(change, self._stored(change))
-            both = ledger.system.comm.allreduce(
-                np.append(totals, ledger.gross(change, self._stored(change)))
-            )
+            both = np.append(totals, ledger.gross(change, self._stored(change)))
+            ledger.system.comm.Allreduce(MPI.IN_PLACE, both)
             parts = [both[account.slots] for account in ledger.accounts]
             left = np.array([part[0] - part[1:].sum() for part in parts])
             moved = np.maximum(both[ledger.size :], [abs(part).max() for part in parts])
