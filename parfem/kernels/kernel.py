@@ -64,7 +64,8 @@ def address(array: NDArray | None) -> int | None:
     flags = array.flags
     assert flags.c_contiguous
     if flags.writeable and array.size:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of numpy's time
+        buffer: Any = array  # older releases of numpy do not declare it as one
+        return ctypes.addressof(ctypes.c_char.from_buffer(buffer))  # quicker than numpy's way
     return array.ctypes.data
 
 

@@ -72,13 +72,13 @@ def test_csm1(monitors):
 @pytest.mark.long
 @pytest.mark.parallel
 def test_cylinder_in_a_duct(monitors):
-    """3D-1Z of Schäfer and Turek, as converged by Braack and Richter (2006)."""
+    """3D-1Z of Schäfer and Turek, against its converged value."""
     assert monitors("cylinder-3d")["drag"] == pytest.approx(6.1853, rel=5e-3)
 
 
 @pytest.mark.long
 def test_cylinder_in_a_rising_and_falling_flow(monitors, shared_path):
-    """2D-3 of Schäfer and Turek, as converged by John (2004)."""
+    """2D-3 of Schäfer and Turek, against its converged values."""
     assert monitors("cylinder-unsteady")["pressure_drop"] == pytest.approx(-0.1116, rel=1e-2)
     rows = np.genfromtxt(shared_path / "out/monitors.csv", delimiter=",", names=True)
     assert rows["drag"].max() == pytest.approx(2.9509, rel=5e-3)
