@@ -49,7 +49,7 @@ class StageEquations:
         self._evaluated: tuple[Stage, Array] | None = None
         self.sizes = self.column_scales = np.ones(len(self.fields))
         self._made_for: tuple[int, Array, Array] | None = None
-        self._warned, self._loads = False, 0.0
+        self._warned = False
 
     @property
     def operator(self) -> Operator:
@@ -293,14 +293,12 @@ class StageEquations:
         return increment - self.null_space.mean_part(values) / stage.weights[0]
 
     def _share_left_over(self, null_space: NullSpace, stage: Stage, increment: Array) -> float:
-        """Of the loads, which are weighed again only if it matters against the last ones."""
         self.evaluate_once(stage, increment)
         left = abs(null_space.left_over).max()
-        if not left <= 0.1 * _IMBALANCE_WARNED * self._loads:
-            loads = self.raw_residual(stage, -stage.base[0] / stage.weights[0])
-            round_off = 1e-9 / np.where(self.row_weights > 0, self.row_weights, np.inf)
-            self._loads = null_space.weight_of(abs(np.nan_to_num(loads)) + round_off)
-        return left / self._loads if self._loads else 0.0
+        loads = self.raw_residual(stage, -stage.base[0] / stage.weights[0])
+        round_off = 1e-9 / np.where(self.row_weights > 0, self.row_weights, np.inf)
+        weight = null_space.weight_of(abs(np.nan_to_num(loads)) + round_off)
+        return left / weight if weight else 0.0
 
 
 def _same(first: Array, second: Sequence[float] | Array) -> bool:
