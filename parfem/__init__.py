@@ -40,6 +40,7 @@ _HOMES = {
     "storage.data.read": ("read_field",),
     "adaptivity.estimate": ("estimate",),
     "adaptivity.loop": ("adapt",),
+    "adaptivity.moving.follow": ("follow",),
     "storage.series.writer": ("TimeSeries",),
     "runner.job": ("run",),
 }

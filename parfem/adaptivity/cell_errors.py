@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from parfem.fem.assemble import CompiledIntegral, VectorAssembler
 from parfem.fem.forms.constant import Constant
-from parfem.fem.forms.lowering import refresh_ghosts
-from parfem.fem.function import region_indicator
+from parfem.fem.forms.lowering import components_of, refresh_ghosts, with_shape
+from parfem.fem.function import Function, region_indicator
 from parfem.fem.space import FunctionSpace
 from parfem.mesh.mesh import Mesh
 from parfem.parallel.errors import SolverError
@@ -60,9 +60,16 @@ class CellErrors:
         return (errors * shares).sum(axis=1), math.sqrt(norms.max())
 
 
-def misfits(functions: list[Any], values: list[Expr]) -> CellErrors:
-    """What the functions miss of the values in L2. Collective."""
-    mesh = functions[0].space.mesh
+def misfits(whole: Function, given: Expr) -> CellErrors | None:
+    """What the fields in cells, if there are any, miss of a value in L2. Collective."""
+    mesh, entries = whole.space.mesh, components_of(given)
+    parts = whole.split() if whole.ufl_element().is_mixed else [whole]
+    if not (functions := [part for part in parts if part.space.scalars[0].nodes.is_in_cells]):
+        return None
+    values = [
+        with_shape([entries[k % len(entries)] for k in f.space.component_indices], f.ufl_shape)
+        for f in functions
+    ]
     errors, integrand = CellErrors(mesh, len(values)), 0
     for k, (function, value) in enumerate(zip(functions, values, strict=True)):
         support = function.space.scalars[0].nodes.support

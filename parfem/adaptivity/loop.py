@@ -84,16 +84,19 @@ def adapt(
     goal = Goal(max_unknowns, tolerance, fraction)
 
     def solve(mesh: Mesh, guess: Guess) -> Problem:
-        form, u, bcs = build(mesh)
-        if not isinstance(u, Function) or u.space.mesh is not mesh:
-            raise InputError(
-                "build(mesh) must return (F, u, bcs), with u on the mesh that it is given"
-            )
+        form, u, bcs = posed(build, mesh)
         guess(u)
         SteadyProblem(form, u, bcs, solver_tolerance, options, bounds=bounds).solve()
         return form, u, bcs
 
     return cycles(solve, as_simplices(mesh), goal)
+
+
+def posed(build: Callable[[Mesh], Problem], mesh: Mesh) -> Problem:
+    form, u, bcs = build(mesh)
+    if not isinstance(u, Function) or u.space.mesh is not mesh:
+        raise InputError("build(mesh) must return (F, u, bcs), with u on the mesh that it is given")
+    return form, u, bcs
 
 
 def cycles(

@@ -18,7 +18,7 @@ from parfem.fem.forms.plain import written_out
 from parfem.fem.forms.quadrature import settled_integrals
 from parfem.fem.forms.rate import by_chain_rule
 from parfem.fem.forms.sides import swapped
-from parfem.fem.function import Function, region_indicator
+from parfem.fem.function import Function, rate_order, region_indicator
 from parfem.mesh.mesh import Key
 from parfem.mesh.parts import Selection
 from parfem.parallel.errors import InputError
@@ -45,7 +45,7 @@ class ResidualParts:
     def __init__(self, form: ufl.Form, u: Function, duration: float | None = None) -> None:
         self._test, self._levels = _test_function(form, u), [u]
         for function in form.coefficients():
-            while _rate_order(function, u) >= len(self._levels):
+            while rate_order(function, u) >= len(self._levels):
                 self._levels.append(self._levels[-1].rate)
         if len(self._levels) > 1 and duration is None:
             raise InputError("the error estimate is for steady problems, but the form holds Dt(u)")
@@ -76,7 +76,7 @@ class ResidualParts:
                 [components_of(f.root)[k] for k in f.space.component_indices], f.ufl_shape
             )
             for f in extract_coefficients(form)
-            if _rate_order(f, self.u) >= 0 and f is not f.root
+            if rate_order(f, self.u) >= 0 and f is not f.root
         }
         integrands: dict[tuple, Expr] = {}
         # The mesh is judged by the fields in its cells.
@@ -176,14 +176,6 @@ def _test_function(form: ufl.Form, u: Function) -> Any:
             "of the unknown's space and no trial function"
         )
     return arguments[0]
-
-
-def _rate_order(function: Any, u: Function) -> int:
-    """Which time derivative of u the function is, or is a part of; -1 for none."""
-    origin, order = getattr(function, "root", None), 0
-    while origin is not None and origin is not u:
-        origin, order = origin.rate_of, order + 1
-    return order if origin is u else -1
 
 
 def _substitute(

@@ -121,6 +121,14 @@ def _is_zero(value: Any) -> bool:
     return is_expression and isinstance(as_expression(value), ufl.classes.Zero)
 
 
+def rate_order(function: Any, u: Function) -> int:
+    """Which time derivative of u the function is, or is a part of; -1 for none."""
+    origin, order = getattr(function, "root", None), 0
+    while origin is not None and origin is not u:
+        origin, order = origin.rate_of, order + 1
+    return order if origin is u else -1
+
+
 def interpolate(value: Any, space: FunctionSpace) -> Function:
     """A new function with the nodal values of an expression or a function of x. Collective."""
     return Function(space).interpolate(value)

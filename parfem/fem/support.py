@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from parfem.mesh.mesh import Key, Mesh
 from parfem.mesh.parts import Selection, region_or_boundary
 from parfem.mesh.reference import entity_corners
-from parfem.mesh.rows import number_rows
+from parfem.mesh.rows import least_joined, number_rows
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
 
@@ -92,10 +92,7 @@ def _parted(mesh: Mesh, element: Any, tags: NDArray, cuts: Marks) -> NDArray:
         np.searchsorted(places, side[pair] * element.dim + node)
         for side, node in zip((near, far), local, strict=True)
     )
-    least = np.arange(len(places))
-    while (least[first] != least[second]).any():
-        np.minimum.at(least, first, least[second])
-        np.minimum.at(least, second, least[first])
+    least = least_joined(len(places), first, second)
     tags.ravel()[places] = count + least
     return tags
 

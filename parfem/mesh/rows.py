@@ -1,4 +1,4 @@
-"""Find equal rows of an integer table, which is how cells learn what they share."""
+"""Find equal or joined rows of an integer table, which is how cells learn what they share."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,3 +54,12 @@ def matches(
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     places = np.repeat(begin, counts) + within
     return np.repeat(np.arange(len(left)), counts), places if order is None else order[places]
+
+
+def least_joined(count: int, first: NDArray, second: NDArray) -> NDArray[np.int64]:
+    """For each number below `count`, the least that a chain of these pairs leads to."""
+    least = np.arange(count)
+    while (least[first] != least[second]).any():
+        np.minimum.at(least, first, least[second])
+        np.minimum.at(least, second, least[first])
+    return least

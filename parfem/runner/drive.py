@@ -10,8 +10,8 @@ from parfem.runner import solvers
 from parfem.runner.limits import Limits
 from parfem.runner.results import Results
 from parfem.runner.stepping import Stepping
-from parfem.stepping.forcing import survey, warn_of_fixed_steps
 from parfem.stepping.integrator import Moment
+from parfem.stepping.lengths.forcing import survey, warn_of_fixed_steps
 
 _STEADY = Moment(0.0, True, None)
 

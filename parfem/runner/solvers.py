@@ -12,10 +12,11 @@ from parfem.nonlinear.residual.scrutiny import Scrutiny
 from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.steady import SteadyProblem, project
 from parfem.parallel.stopping import NEVER, Interrupter
-from parfem.stepping.integrator import Integrator, Settings
+from parfem.stepping.integrator import Integrator
 from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.methods.space_time import SpaceTime
 from parfem.stepping.schedule import Schedule
+from parfem.stepping.settings import Settings
 
 if TYPE_CHECKING:
     from parfem.library.modes import Mode
@@ -26,10 +27,7 @@ _NEED_RATES = ("dt", "dtt", "reaction")
 def set_initial_values(model: Model) -> None:
     """Collective."""
     time, u = model.case.time, model.u
-    starts = [(u, model.initial)]
-    if max(model.time_orders.values()) == 2:
-        starts.append((u.rate, model.initial_rate))
-    for function, value in starts:
+    for function, value in model.initial_data():
         if time and time.initial == "project":
             # The rates of the prescribed values are put in later, with those of every step.
             bcs = model.bcs if function is u else None

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 
 from parfem.balance.ledger import Ledger
-from parfem.case.model.build import Model
 from parfem.case.schema import TimeSection
 from parfem.nonlinear.residual.scrutiny import Scrutiny
 from parfem.parallel.errors import SolverError
@@ -29,15 +28,15 @@ class Stepping:
     def __init__(self, results: Results, limits: Limits, section: TimeSection) -> None:
         self.results, self.limits, self._section = results, limits, section
         self._unwritten: tuple[Moment, Callable[[], None]] | None = None
-        self._set_up(results.model)
+        self.set_up()
         results.outcome["method"] = self.integrator.method
 
-    def _set_up(self, model: Model) -> None:
+    def set_up(self) -> None:
         """Make the solvers, which take over from those on an earlier mesh."""
-        results, earlier = self.results, self.results.integrator
+        results, model, earlier = self.results, self.results.model, self.results.integrator
         self.system = solvers.transient_system(model, self._section, self.limits)
-        self._scrutiny: Scrutiny = (
-            self._scrutiny.moved_to(self.system, model.name_of)
+        self.scrutiny: Scrutiny = (
+            self.scrutiny.moved_to(self.system, model.name_of)
             if earlier
             else Scrutiny(self.system, model.name_of)
         )
@@ -48,28 +47,26 @@ class Stepping:
         if books := integrator.books:
             results.budget = lambda: books.budget(integrator.state)
 
-    def _begin(self, resumed: Kept | None) -> None:
+    def begin(self, resumed: Kept | None = None) -> None:
         with self.results.model.case.blamed("time", "step"):
             moment = self.integrator.begin(resumed)
+        self.results.state = self.integrator.state
         if resumed and resumed.steps:
             self.results.say(f"resuming from t = {moment.time:.9g}, after step {resumed.steps}")
         else:
             # The first frame waits until a step has shown that the solver's options work.
             self._unwritten = moment, _snapshot(self.integrator, moment.time)
 
-    def _look_at_start(self) -> None:
-        solvers.look_at_initial_values(self.results.model, self._scrutiny)
-
-    def _look_ahead(self) -> None:
-        self.integrator.look_ahead(self._scrutiny)
+    def _look_and_begin(self) -> None:
+        solvers.look_at_initial_values(self.results.model, self.scrutiny)
+        self.begin(self.results.resumed)
+        self.integrator.look_ahead(self.scrutiny)
 
     def run(self) -> None:
         results, resumed = self.results, self.results.resumed
         if resumed:
             results.outcome |= {"time": resumed.time, "steps": resumed.steps}
-        self._look_at_start()
-        self._begin(resumed)
-        self._look_ahead()
+        self._look_and_begin()
         results.phases.switch("solve")
         ending = failure_of(self.system.comm, self._step_on, Stopped, SolverError)
         if ending:
@@ -112,7 +109,7 @@ class Stepping:
                 self._write_start(moment.time)
                 results.record(moment, self.system.residual)
                 share = (moment.time - schedule.start) / schedule.span
-                self._scrutiny.follow_solution(share)
+                self.scrutiny.follow_solution(share)
                 if results.request.progress and moment.step:
                     results.request.progress(share, moment.time, moment.step, state.steps + 1)
 

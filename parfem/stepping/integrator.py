@@ -1,6 +1,5 @@
 """A run in time by the method of lines: steps, frames, breaks and the end."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parfem.balance.ledger import Ledger
-from parfem.linear.options import Options, given, in_force
+from parfem.linear.options import Options, given
 from parfem.linear.petsc_errors import petsc_calls
 from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.residual.scrutiny import Scrutiny
@@ -20,23 +19,21 @@ from parfem.resolution.data import Namer
 from parfem.resolution.in_time import Forcing
 from parfem.stepping.books import Books
 from parfem.stepping.carried import Carried
-from parfem.stepping.control import on_ladder
 from parfem.stepping.crossing import first_crossing
 from parfem.stepping.dynamics import Dynamics
-from parfem.stepping.forcing import has_opaque_data, survey, warn_of_fixed_steps
 from parfem.stepping.keeping import Kept, from_kept
+from parfem.stepping.lengths.control import on_ladder
+from parfem.stepping.lengths.forcing import has_opaque_data, survey, warn_of_fixed_steps
+from parfem.stepping.lengths.stability import Refusal, longest_stable
 from parfem.stepping.methods.radau import gains_by_radau
 from parfem.stepping.methods.schemes import METHODS, is_explicit, make_scheme, resolved
 from parfem.stepping.methods.tableaus import TABLEAUS
 from parfem.stepping.petsc_types import EXPLICIT_TYPES, NativeStepper
 from parfem.stepping.schedule import Schedule
-from parfem.stepping.spectrum import Spectrum, stable_step
+from parfem.stepping.settings import Settings, configure
 from parfem.stepping.state import State
 from parfem.stepping.stepper import Stepper
 
-DEFAULT_TOLERANCE = 1e-4
-# Shares of the run. Steps that nothing limits could pass over what the solution sets off.
-_FIRST_STEP, _LONGEST_STEP = 1e-4, 0.1
 # Steps to frames that could not be interpolated. Algebraic fields, which no step is held to, may
 # never allow it, and steps that end at the frames then cost less.
 _MOST_DETOURS = 10
@@ -52,17 +49,6 @@ class Moment:
     time: float
     is_frame: bool
     step: float | None  # the length of the step that ended here, if one did
-
-
-@dataclass(frozen=True)
-class Settings:
-    method: str = "auto"
-    tolerance: float = DEFAULT_TOLERANCE
-    solver_tolerance: float = 1e-8
-    allow_unstable: bool = False
-    wants_rates: bool = True  # whether Dt(u) and algebraic fields must be right at every moment
-    wants_algebraic: bool = True  # whether those fields must be right before the first step
-    steps_to_frames: bool = False  # for a caller who acts on the run after each step
 
 
 class Integrator:
@@ -90,7 +76,10 @@ class Integrator:
         self.method = resolved(settings.method, system.order)
         self.ts = ts = PETSc.TS().create(system.comm)
         self._shown = np.zeros(system.size)
-        self.schedule, tolerance = self._read_options(schedule, options)
+        ts.setType(PETSc.TS.Type.PYTHON)
+        ts.setSolution(system.space.wrap(self._shown))
+        self.schedule, tolerance = configure(ts, schedule, settings.tolerance, options)
+        self._first_step = ts.getTimeStep()
         native = ts.getType() != PETSc.TS.Type.PYTHON
         if tolerance and not (native or settings.steps_to_frames or has_opaque_data(system)):
             self.schedule = replace(self.schedule, passes_frames=True)
@@ -128,27 +117,6 @@ class Integrator:
         self._views = given("ts_view", options) is not None
         self.reached_goal = False
         self.state = self.state_of_functions(self.schedule.start)
-
-    def _read_options(self, schedule: Schedule, options: Options) -> tuple[Schedule, float | None]:
-        ts = self.ts
-        ts.setType(PETSc.TS.Type.PYTHON)
-        ts.setSolution(self.system.space.wrap(self._shown))
-        ts.setMaxTime(schedule.end)
-        ts.setMaxSteps(2**31 - 2)
-        ts.setTimeStep(schedule.step or _FIRST_STEP * schedule.span)
-        ts.setTolerances(rtol=self.settings.tolerance)
-        ts.setStepLimits(0, _LONGEST_STEP * schedule.span)
-        # TS would set up a solver of its own from these options, and never use it.
-        own = {key: value for key, value in options.items() if "ts_" in key[:4]}
-        with in_force(own), petsc_calls():
-            ts.setFromOptions()
-        adaptor = given("ts_adapt_type", options)
-        is_fixed = adaptor == "none" or (schedule.step is not None and adaptor is None)
-        self._first_step = ts.getTimeStep()
-        step = ts.getTimeStep() if is_fixed else None
-        return replace(
-            schedule, end=ts.getMaxTime(), step=step
-        ), None if is_fixed else ts.getTolerances()[0]
 
     def survey_data(self) -> None:
         """Find the times at which the data switch or are quick, for their present constants."""
@@ -240,7 +208,7 @@ class Integrator:
             self.state = self.stepper.ready(self.state, self._planned_step())
         self._show(self.state)
 
-    def _check_explicit(self, refusal: type[InputError | SolverError]) -> None:
+    def _check_explicit(self, refusal: Refusal) -> None:
         if not self.dynamics.explicit:
             return
         step, state = self._planned_step(), self.state
@@ -249,22 +217,9 @@ class Integrator:
                 f"{self.method} is explicit, and cannot keep a constraint such as div(u) = 0 or "
                 "a mass that vanishes somewhere: use an implicit method"
             )
-        if self.method not in TABLEAUS or self.settings.allow_unstable:
-            return
-        spectrum, tableau = Spectrum(self.dynamics, state, step), TABLEAUS[self.method]
-        fixed, span = self.schedule.step, self.schedule.span
-        if fixed and spectrum.can_be_rough:
-            rough = stable_step(tableau, spectrum.fastest(roughly=True), span)
-            if fixed < rough / 2:
-                return
-        limit = stable_step(tableau, spectrum.fastest(), span)
-        self.stepper.longest = min(0.95 * limit, self.ts.getStepLimits()[1])
-        if fixed and min(fixed, span) > limit * (1 + 1e-9):
-            raise refusal(
-                f"{self.method} would blow up from t = {state.time:.6g} with the step {step:.6g}: "
-                f"the largest stable step is {_rounded_down(limit)}. Shorten the step, use an "
-                "implicit method, or set allow_unstable"
-            )
+        if self.method in TABLEAUS and not self.settings.allow_unstable:
+            stable = longest_stable(self.dynamics, self.method, self.schedule, state, step, refusal)
+            self.stepper.longest = min(stable, self.ts.getStepLimits()[1])
 
     def propose(self) -> Step:
         """The next step, which is not taken until `advance` is given it."""
@@ -358,11 +313,11 @@ class Integrator:
         self.reached_goal |= crossing is not None
         return crossing or end
 
-    def show_state(self, state: State | None) -> Moment:
-        """Go back to an accepted state, after a step was abandoned."""
+    def show_state(self, state: State | None = None) -> Moment:
+        """Go back to an accepted state, after a step was proposed or abandoned."""
         self.state = state or self.state
         self._show(self.state)
-        return Moment(self.state.time, False, None)
+        return Moment(self.state.time, not self.state.steps, None)
 
     def _show(self, state: State) -> None:
         """Load a state into the form's functions."""
@@ -396,8 +351,3 @@ class Integrator:
             "solution does not blow up, and that no sqrt, log, power or division meets a value "
             "outside its domain."
         )
-
-
-def _rounded_down(value: float) -> str:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 3)
-    return f"{math.floor(value / unit) * unit:.4g}"

@@ -16,10 +16,10 @@ from parfem.nonlinear.newton import Effort
 from parfem.nonlinear.outcome import NoConvergence
 from parfem.parallel.agreement import anywhere, notice
 from parfem.stepping.books import Books
-from parfem.stepping.control import Controller, Verdict, on_ladder
-from parfem.stepping.crawl import Crawl
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.interpolant import Interpolant, history_for
+from parfem.stepping.lengths.control import Controller, Verdict, on_ladder
+from parfem.stepping.lengths.crawl import Crawl
 from parfem.stepping.methods.schemes import Attempt, Scheme
 from parfem.stepping.state import State
 

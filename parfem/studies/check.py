@@ -20,9 +20,9 @@ from parfem.runner.record import check_outputs
 from parfem.startup.slepc import load_slepc
 from parfem.stepping.carried import Carried
 from parfem.stepping.dynamics import Dynamics
+from parfem.stepping.lengths.spectrum import Spectrum, is_estimated, stable_step, steady_extremes
 from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.methods.tableaus import TABLEAUS
-from parfem.stepping.spectrum import Spectrum, is_estimated, stable_step, steady_extremes
 from parfem.stepping.state import State
 
 # Those that a run keeps beyond one solve's: in all, and for each stage of a step.

@@ -52,7 +52,7 @@ def test_a_step_whose_balance_does_not_close_is_rejected(tmp_path, monkeypatch):
 
 def test_a_crawl_ends_with_the_field_and_the_place(tmp_path, monkeypatch):
     """The front is thinner than a cell, and the node ahead would have to be drier than dry."""
-    monkeypatch.setattr("parfem.stepping.crawl._WINDOW", 40)
+    monkeypatch.setattr("parfem.stepping.lengths.crawl._WINDOW", 40)
     with pytest.raises(parfem.SolverError, match=r"steps stay near .* u at \[[89]\].*resolve"):
         typed(tmp_path, RAIN, SOIL, {"time.end": 2}, boundary=[flux("xmax", 0.5)])
 

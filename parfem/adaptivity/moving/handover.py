@@ -1,5 +1,6 @@
 """Carry the state of a run over to another mesh, with what each field stores unchanged."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,10 +10,11 @@ import numpy as np
 from parfem.adaptivity.moving.overlay import Overlay
 from parfem.linear.operator import Array
 from parfem.stepping.carried import Carried
+from parfem.stepping.crossing import rise
 from parfem.stepping.dynamics import Dynamics
 from parfem.stepping.state import State
 
-_MOST_ITERATIONS, _MOST_SWEEPS = 30, 8
+_MOST_SWEEPS = 8
 _ROUND_OFF = 1e-13
 _MOST_SHIFT = 3.0  # times the leeway; what that leaves over shows in the balance
 
@@ -85,17 +87,10 @@ class _Keeper:
 
 
 def _root(function: Callable[[float], float], start: float, noise: float) -> float:
-    """That of a monotone function, by the Illinois method; `start` if none is within reach."""
-    near = start, function(start)
-    if not abs(near[1]) > noise:
+    """That of a monotone function; `start` if none is within reach."""
+    if not abs(first := function(start)) > noise:
         return start
-    reaches = (sign * _MOST_SHIFT * share for share in (1e-3, 0.03, 1) for sign in (1, -1))
-    far = next(((x, y) for x in reaches if (y := function(x)) * near[1] < 0), None)
-    if far is None:
-        return start
-    for _ in range(_MOST_ITERATIONS):
-        x = near[0] - near[1] * (near[0] - far[0]) / (near[1] - far[1])
-        if not abs(y := function(x)) > noise or x == near[0]:
-            break
-        near, far = (x, y), near if y * near[1] < 0 else (far[0], far[1] / 2)
-    return x
+    sign = -math.copysign(1, first)
+    reaches = (side * _MOST_SHIFT * share for share in (1e-3, 0.03, 1) for side in (1, -1))
+    far = next(((x, y) for x in reaches if (y := sign * function(x)) > 0), None)
+    return rise(lambda x: sign * function(x), (start, -abs(first)), far, 0, noise) if far else start

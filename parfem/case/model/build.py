@@ -21,7 +21,6 @@ from parfem.case.model.weak import read_weak_form
 from parfem.fem.assemble import Functional
 from parfem.fem.evaluate import Extremes
 from parfem.fem.forms.coordinates import integral
-from parfem.fem.forms.lowering import components_of, with_shape
 from parfem.fem.forms.quadrature import with_quadrature
 from parfem.fem.function import Function
 from parfem.fem.support import measures
@@ -170,20 +169,10 @@ class Model:
     def start_time(self) -> None:
         self._scope.time.assign(self.case.time.start if self.case.time else 0.0)
 
-    def initial_data(self) -> list[tuple[list[Function], list[Expr]]]:
-        """The fields in cells, and then their rates if those are given, each with its start."""
+    def initial_data(self) -> list[tuple[Function, Expr]]:
+        """The unknown, and its rate if that is given, each with its start."""
         starts = [(self.u, self.initial)]
-        starts += [(self.u.rate, self.initial_rate)] * (max(self.time_orders.values()) == 2)
-        found = []
-        for whole, value in starts:
-            parts = whole.split() if whole.ufl_element().is_mixed else [whole]
-            entries = components_of(value)
-            parts = [part for part in parts if part.space.scalars[0].nodes.is_in_cells]
-            own = [[entries[k] for k in part.space.component_indices] for part in parts]
-            found.append(
-                (parts, [with_shape(e, p.ufl_shape) for e, p in zip(own, parts, strict=True)])
-            )
-        return [pair for pair in found if pair[0]]
+        return starts + [(self.u.rate, self.initial_rate)] * (max(self.time_orders.values()) == 2)
 
     def start_reductions(self) -> None:
         """Give the unknowns that stand for reductions the values of those."""

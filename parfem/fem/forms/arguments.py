@@ -5,10 +5,10 @@ from typing import Any
 
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.map_dag import map_expr_dag
 
 from parfem.fem.forms.lowering import components_of, with_shape
 from parfem.fem.space import FunctionSpace
+from parfem.kernels.rewriting import rewritten
 
 Expr = Any  # UFL attaches its operators at run time, unseen by type checkers
 
@@ -39,13 +39,11 @@ def _simplified(expression: Expr) -> Expr:
             return ufl.as_tensor([restricted(inner, side) for inner in entry.ufl_operands])
         return entry if isinstance(entry, ufl.classes.ConstantValue) else entry(side)
 
-    def rebuilt(node: Expr, *operands: Expr) -> Expr:
-        if isinstance(node, ufl.classes.Restricted):
-            return restricted(operands[0], node.side())
-        is_same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-        return node if is_same else node._ufl_expr_reconstruct_(*operands)
+    def rule(node: Expr, *operands: Expr) -> Expr | None:
+        is_restricted = isinstance(node, ufl.classes.Restricted)
+        return restricted(operands[0], node.side()) if is_restricted else None
 
-    return map_expr_dag(rebuilt, expand_derivatives(expression))
+    return rewritten(expand_derivatives(expression), rule)
 
 
 def unit(space: FunctionSpace, component: int) -> list[int]:

@@ -6,12 +6,12 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.algorithms.transformer import strip_variables
-from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from parfem.fem.forms.constant import Time, TimeFunction
 from parfem.fem.forms.lowering import as_expression, components_of, with_shape
 from parfem.fem.function import Function
+from parfem.kernels.rewriting import rewritten
 from parfem.parallel.errors import InputError
 
 Expr = ufl.core.expr.Expr
@@ -65,14 +65,9 @@ def under_the_rate(expression: Expr) -> Expr:
 
 
 def _with_operand(expression: Expr, index: int) -> Expr:
-    def chosen(node: Expr, *operands: Expr) -> Expr:
-        if is_storage(node):
-            return operands[index]
-        same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-        return node if same else node._ufl_expr_reconstruct_(*operands)
-
-    has_storage = any(map(is_storage, unique_pre_traversal(expression)))
-    return map_expr_dag(chosen, expression) if has_storage else expression
+    if not any(map(is_storage, unique_pre_traversal(expression))):
+        return expression
+    return rewritten(expression, lambda node, *own: own[index] if is_storage(node) else None)
 
 
 def explicit_rate(expression: Expr) -> Expr:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import ufl
 from ufl import classes
-from ufl.corealg.map_dag import map_expr_dag
 
+from parfem.kernels.rewriting import rewritten
 from parfem.kernels.sweeping.bases import Derivative
 
 Expr = Any  # UFL attaches its operators at run time, unseen by type checkers
@@ -82,18 +82,8 @@ def on_reference_cell(integral: ufl.Integral) -> Expr:
         (i.integrand() for part in data.integral_data for i in part.integrals), ufl.zero()
     )
     if mesh.is_affine:
-        integrand = _rewritten(integrand, _without_curvature)
-    return _rewritten(integrand, _diagonal_jacobian) if mesh.is_aligned else integrand
-
-
-def _rewritten(expression: Expr, rule: Any) -> Expr:
-    def visit(node: Expr, *operands: Expr) -> Expr:
-        if (new := rule(node, *operands)) is not None:
-            return new
-        same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-        return node if same else node._ufl_expr_reconstruct_(*operands)
-
-    return map_expr_dag(visit, expression)
+        integrand = rewritten(integrand, _without_curvature)
+    return rewritten(integrand, _diagonal_jacobian) if mesh.is_aligned else integrand
 
 
 def _without_curvature(node: Expr, *operands: Expr) -> Expr | None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from parfem.mesh.mending.validate import format_point
 from parfem.mesh.piece import Piece
 from parfem.mesh.reference import entity_corners
-from parfem.mesh.rows import matches, row_keys
+from parfem.mesh.rows import least_joined, matches, row_keys
 from parfem.mesh.topology import find_exterior
 from parfem.parallel.agreement import on_root
 from parfem.parallel.directory import Directory
@@ -64,10 +64,7 @@ def join_vertices(comm: MPI.Comm, piece: Piece, pairs: NDArray) -> Piece:
     """The piece in which each pair of vertices is one. All ranks give all the pairs."""
     listed, ends = np.unique(pairs.ravel(), return_inverse=True)
     first, second = ends.reshape(-1, 2).T
-    least = np.arange(len(listed))
-    while (least[first] != least[second]).any():
-        np.minimum.at(least, first, least[second])
-        np.minimum.at(least, second, least[first])
+    least = least_joined(len(listed), first, second)
     is_joined, vertices = np.isin(piece.node_vertices, listed), piece.node_vertices.copy()
     vertices[is_joined] = listed[least[np.searchsorted(listed, vertices[is_joined])]]
     joined = replace(piece, node_vertices=vertices)

@@ -60,7 +60,7 @@ class Scrutiny:
         self._looks = 0
         self._doubts: Counter[str] = Counter()  # of each field's flux
 
-    def moved_to(self, system: System, namer: Namer) -> "Scrutiny":
+    def moved_to(self, system: System, namer: Namer | None = None) -> "Scrutiny":
         """One that goes on with the same equations on another mesh."""
         other = Scrutiny(system, namer)
         other._looks, other._doubts = self._looks, self._doubts

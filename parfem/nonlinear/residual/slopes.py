@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from parfem.fem.forms.lowering import as_expression
 from parfem.fem.function import Function
 from parfem.fem.space import FunctionSpace
+from parfem.kernels.rewriting import with_operands
 from parfem.resolution.formula import Formula
 
 Expr = Any  # UFL attaches its operators at run time, unseen by type checkers
@@ -63,8 +64,7 @@ def finite_at_zero(slope: Expr, grain: Grain | None = None) -> Expr:
         return base if isinstance(least, classes.Zero) else ufl.max_value(base, abs(least))
 
     def finite(node: Expr, *operands: Expr) -> Expr:
-        same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-        whole = node if same else node._ufl_expr_reconstruct_(*operands)
+        whole = with_operands(node, *operands)
         if isinstance(node, classes.Power) and not isinstance(operands[1], classes.IntValue):
             base, exponent = operands
             is_steep = ufl.And(ufl.lt(exponent, 0), ufl.ge(base, 0))

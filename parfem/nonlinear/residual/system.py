@@ -18,7 +18,7 @@ from parfem.fem.forms.lowering import components_of, lower, refresh_ghosts, with
 from parfem.fem.forms.plain import written_out
 from parfem.fem.forms.quadrature import settled_integrals
 from parfem.fem.forms.rate import by_chain_rule, under_the_rate
-from parfem.fem.function import Function
+from parfem.fem.function import Function, rate_order
 from parfem.linear.bordered.operator import BorderedOperator, BorderForms
 from parfem.linear.field_norms import Fields
 from parfem.linear.matrix_free.cost import prefers_no_matrix
@@ -352,12 +352,7 @@ def _in_terms_of_roots(form: ufl.Form, u: Function) -> tuple[list[ufl.Integral],
     integrals = [i.reconstruct(integrand=lower(i.integrand(), mesh)) for i in form.integrals()]
     unknowns, replaced = [u], {}
     for function in dict.fromkeys(f for i in integrals for f in extract_coefficients(i)):
-        if not isinstance(function, Function):
-            continue
-        origin, derivative = function.root, 0
-        while origin.rate_of is not None:
-            origin, derivative = origin.rate_of, derivative + 1
-        if origin is not u:
+        if (derivative := rate_order(function, u)) < 0:
             continue
         if derivative > 2:
             raise InputError("time derivatives go up to the second: add a field for the rate")

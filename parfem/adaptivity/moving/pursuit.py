@@ -1,0 +1,152 @@
+"""Take steps in time on meshes that follow the solution."""
+
+import gc
+import math
+from dataclasses import replace
+from typing import Any, Protocol
+
+from parfem.adaptivity.cell_errors import misfits
+from parfem.adaptivity.estimate import Estimator
+from parfem.adaptivity.loop import Goal, counter
+from parfem.adaptivity.moving.follower import NOISE, Follower
+from parfem.adaptivity.moving.handover import handed_over
+from parfem.adaptivity.moving.overlay import Overlay
+from parfem.adaptivity.moving.sizes import Errors
+from parfem.fem.function import Function
+from parfem.mesh.refining.forest import Forest, Leaves
+from parfem.nonlinear.residual.scrutiny import Scrutiny
+from parfem.parallel.agreement import warn
+from parfem.stepping.integrator import Integrator, Step
+from parfem.stepping.state import State
+
+# Of the run: for so long after its start or a break, a layer may be too thin for any mesh.
+_SETTLING = 1e-3
+_SURE_TRIES, _MOST_TRIES = 3, 8  # at the initial data
+_SMOOTH_GAIN = 2.5  # more than cells of a quarter of the size gain at a jump
+_COLLECTED_EVERY = 4  # meshes
+
+
+class Host(Protocol):
+    """Whoever can state the problem on any mesh. All of it is collective."""
+
+    integrator: Integrator
+    scrutiny: Scrutiny
+
+    def pose_on(self, follower: Follower) -> None:
+        """State it on the follower's mesh, as yet without solvers."""
+
+    def start(self) -> list[tuple[Function, Any]]:
+        """Give u, and its rate if that is given, the initial values; and name each with those."""
+
+    def look_at_start(self) -> None:
+        """Warn of initial values that the mesh passes over."""
+
+    def set_up(self) -> None:
+        """Make the solvers, which take over from those on an earlier mesh."""
+
+    def begin(self) -> None:
+        """From the initial values."""
+
+    def take_up(self, state: State, vouched: State | None) -> None:
+        """See `Integrator.go_on_from`."""
+
+    def estimator(self) -> Estimator: ...
+
+
+class Pursuit:
+    """It begins on the mesh of u, whose cells are these `leaves`. All of it is collective."""
+
+    def __init__(self, host: Host, u: Function, forest: Forest, leaves: Leaves, goal: Goal) -> None:
+        self._host, self._goal = host, goal
+        self._degree = max(1, *(component.nodes.degree for component in u.space.scalars))
+        self.follower = Follower(
+            forest, u.space.mesh, leaves, counter(u), goal.max_unknowns, goal.fraction
+        )
+        self._estimator: Estimator | None = None
+        self._unseen: list[float] | None = None  # times at which to look at the data
+        self._meshes, self._has_warned = 0, False
+
+    def fit_initial_data(self) -> None:
+        tolerance, before = self._goal.tolerance or NOISE, math.inf
+        for tries in range(_MOST_TRIES):
+            errors = self._initial_errors()
+            error = max((own.total for own in errors), default=0)
+            is_patient = tries < _SURE_TRIES and not self.follower.is_full()
+            if error <= tolerance or (error * _SMOOTH_GAIN > before and not is_patient):
+                break
+            self._adapt(errors, tolerance)
+            before = error
+        else:
+            self._host.start()
+        self.follower.start_anew()
+
+    def judged(self, step: Step) -> bool:
+        """Whether the mesh serves a proposed step. If not, the host has moved to another."""
+        errors, tolerance = self._errors_of(step[1]), self._tolerance_for(step)
+        if self.follower.accepts(errors, tolerance):
+            self._review(step[1].time, errors.total, tolerance)
+            return True
+        (self._go_on if step[0].steps else self._start_again)(step, errors, tolerance)
+        return False
+
+    def _initial_errors(self) -> list[Errors]:
+        found = (misfits(function, value) for function, value in self._host.start())
+        mesh, order = self.follower.mesh, self._degree + 1
+        return [Errors.of(mesh, own.squares()[0], order) for own in found if own]
+
+    def _errors_of(self, state: State) -> Errors:
+        dynamics = self._host.integrator.dynamics
+        dynamics.system.load(dynamics.inside(state.time), state.values, ghosts=True)
+        self._estimator = self._estimator or self._host.estimator()
+        return Errors.of(self.follower.mesh, self._estimator.squares()[0], self._degree)
+
+    def _tolerance_for(self, step: Step) -> float:
+        schedule = self._host.integrator.schedule
+        since = step[1].time - max(schedule.start, schedule.window(step[0].time)[0])
+        slack = math.sqrt(max(_SETTLING * schedule.span / since, 1))
+        return slack * self._goal.tolerance if self._goal.tolerance else NOISE
+
+    def _adapt(self, errors: list[Errors], tolerance: float, is_carried: bool = False) -> None:
+        self.follower.adapt(errors, tolerance, is_carried)
+        self._host.pose_on(self.follower)
+        self._estimator, self._meshes = None, self._meshes + 1
+        if self._meshes % _COLLECTED_EVERY == 0:
+            gc.collect()  # meshes and their forms refer to each other
+
+    def _start_again(self, _: Step, errors: Errors, tolerance: float) -> None:
+        self._adapt([*self._initial_errors(), errors], tolerance)
+        self._host.start()
+        self._host.set_up()
+        self._host.begin()
+
+    def _go_on(self, step: Step, errors: Errors, tolerance: float) -> None:
+        host, follower = self._host, self.follower
+        state, vouched = step[0], step[1] if follower.steps else None
+        if vouched and state.next_step:
+            state = replace(state, next_step=vouched.time - state.time)
+        mesh, leaves, source = follower.mesh, follower.leaves, host.integrator.dynamics
+        self._adapt([self._errors_of(state), errors], tolerance, True)
+        host.set_up()
+        overlay = Overlay(mesh, leaves, follower.mesh, follower.leaves)
+        host.take_up(handed_over(state, source, host.integrator.dynamics, overlay), vouched)
+
+    def _review(self, time: float, error: float, tolerance: float) -> None:
+        integrator, goal = self._host.integrator, self._goal
+        if self._unseen is None:
+            times = {*integrator.forcing.peak_times, integrator.schedule.end}
+            self._unseen = sorted(t for t in times if t >= integrator.state.time)
+        if not integrator.state.steps:
+            self._host.look_at_start()
+        if due := [t for t in self._unseen if t <= time + integrator.schedule.slack]:
+            self._host.scrutiny.look_at_data(due)
+            del self._unseen[: len(due)]
+        if goal.tolerance and error > tolerance and not self._has_warned:
+            self._has_warned = True
+            cause = "the solution is singular there; smooth the data, or raise the tolerance"
+            if self.follower.is_full():
+                cause = f"max_unknowns = {goal.max_unknowns} allows no more; raise it"
+            warn(
+                integrator.system.comm,
+                f"at t = {time:.6g} the relative error estimate is {error:.3g}, above the "
+                f"tolerance {goal.tolerance:g}: {cause}",
+            )
