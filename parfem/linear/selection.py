@@ -16,13 +16,15 @@ from parfem.linear.matrix_free.cost import has_degrees_to_coarsen
 from parfem.linear.multigrid.meshes import can_coarsen_mesh
 from parfem.linear.operator import Operator, StoredOperator, image
 from parfem.linear.options import has_package
+from parfem.mesh.mesh import Mesh
+from parfem.mesh.refining.halving import squared_lengths
 
 Reach = Literal["local", "multilevel", "exact"]  # how well a solver sees smooth errors
 
 BY_THE_DIAGONAL = "division by the diagonal"
 _SMALL = 3000  # unknowns for which one rank's factorisation beats everything
 _MASS_DOMINATES = 300  # stiffness below which one-level preconditioners beat multigrid
-_MASS_DOMINATES_FORMS = 20  # the same, against multigrid in the degree
+_MASS_DOMINATES_FORMS = 20  # the same, against multigrid in the degree or small factors that last
 _LONG_ROWS = 24  # entries from which an incomplete factor costs more than it saves
 _CHEAP_FACTORS = 2e3  # operations per unknown of a factorisation that beats one multigrid solve
 _REUSED_FACTORS = 1e6  # the same, where the factors serve many solves
@@ -211,6 +213,10 @@ def _with_matrix(traits: Traits) -> list[Choice]:
         ]
     if unknowns <= _SMALL or space.mesh.tdim == 1:
         return direct
+    if traits.repeated and not traits.varies and work <= _BUILT_IN_FACTORS:
+        stiffness = traits.stiffness * _unevenness(space.mesh)
+        if stiffness > _MASS_DOMINATES_FORMS:
+            return direct
     if traits.positive and traits.stiffness <= _MASS_DOMINATES and traits.skewness < 0.5:
         first = [_one_level(traits)]
     else:
@@ -225,6 +231,16 @@ def _with_matrix(traits: Traits) -> list[Choice]:
     if traits.has_coarser_mesh and not awkward:
         first.append(_in_the_mesh(krylov(traits)))
     return [*first, _multilevel(traits), _overlapping(), *direct]
+
+
+def _unevenness(mesh: Mesh) -> float:
+    """The mean squared size of the cells over the typical one. Collective.
+
+    The stiffness is that of the former, but the iterations go by the latter.
+    """
+    squares = squared_lengths(mesh.piece, np.arange(2))[: mesh.owned_cells]
+    mean, typical = mesh.comm.allreduce(np.array([squares.sum(), np.log(squares).sum()]))
+    return float(mean / mesh.total_cells / math.exp(typical / mesh.total_cells))
 
 
 def krylov(traits: Traits) -> dict[str, Any]:

@@ -15,13 +15,16 @@ NOISE = 1e-6  # a relative error that may be the solver's, and is not worth refi
 _AIM = 0.6  # of the tolerance, which leaves room to move
 _WASTE = 0.25  # of the tolerance: an error that far fewer cells would do for
 _GAIN, _MOST_TRIES = 1.25, 8  # what a further mesh for the same step must bring; how many
-_FULL, _SNUG = 0.96, 0.93  # of the budget: what a mesh aims at; and of that, what will do
-_MOST_FITS = 10
+_FULL = 0.96  # of the budget: what a mesh aims at
+_MOST_FITS, _CLOSE = 5, 1.4  # gradings for a mesh; the factor by which the last may be scaled
 _SECOND_HAND = 0.25  # of what a state asks for that was only interpolated on this mesh
-_STEPS_A_MESH, _STEPS_WITH_ROOM = 12, 3  # aimed at; at most, if half the budget is unused
+_STEPS_A_MESH, _STEPS_WITH_ROOM = 8, 3  # aimed at; at most, if half the budget is unused
 _FADING = 0.97  # in one step: a squared error that a feature is leaving
-_REMEMBERED = ("grading", "steps", "loss", "inflation", "is_spent")
-_GRADINGS = 0.06, 0.2, 0.6  # the least, the first and the most
+_REMEMBERED = ("lead", "steps", "loss", "error", "inflation", "is_spent")
+_LEADS = 0.8, 2.5, 12.0  # cells: the least, the first and the most
+# A nonlinear front is drawn to where its error is least, and each new mesh makes good what it has
+# lost. An error that grew on every mesh would therefore hold it back by ever more.
+_DRIFT = 0.25  # the power of the worsening by which the error itself may grow
 
 
 class Follower:
@@ -43,8 +46,9 @@ class Follower:
         self.forest, self.mesh, self.leaves = forest, mesh, leaves
         self._count, self._budget, self._unknowns = count, budget or math.inf, count(mesh)
         self._worsening = 1 / math.sqrt(fraction) if fraction else math.inf
-        self.grading, self.steps = _GRADINGS[1], 0  # the latter on this mesh
+        self.lead, self.steps = _LEADS[1], 0  # the latter on this mesh
         self.loss = 1.0  # the error over the least possible: as planned, or the least seen since
+        self.error = 0.0  # the least on this mesh
         self.inflation = 1.3  # the cells that a mesh gets for each one asked for
         self.is_spent = False  # whether the budget limited this mesh
         self._tries: list[float] = []  # the errors of the meshes that were refused for this step
@@ -55,7 +59,7 @@ class Follower:
 
     def recall(self, memory: dict[str, Any]) -> None:
         for name in _REMEMBERED:
-            setattr(self, name, memory[name])
+            setattr(self, name, memory.get(name, getattr(self, name)))
 
     def is_full(self) -> bool:
         return self._unknowns > self._budget / 2
@@ -66,7 +70,7 @@ class Follower:
     def _loss_of(self, errors: Errors, tolerance: float) -> float:
         return errors.total / max(errors.least(self._affordable()), _AIM * tolerance)
 
-    def accepts(self, errors: Errors, tolerance: float) -> bool:
+    def accepts(self, errors: Errors, tolerance: float, is_linear: bool) -> bool:
         """Whether the mesh serves a solution with these errors."""
         loss, is_new = self._loss_of(errors, tolerance), bool(self._tries)
         if errors.total <= tolerance:
@@ -75,6 +79,10 @@ class Follower:
             serves = not (is_wasteful and self.steps >= _STEPS_A_MESH)
         else:
             serves = self.is_spent and loss <= self._worsening * self.loss
+            if self.steps and self.error and not is_linear:
+                serves &= (
+                    min(loss / self.loss, errors.total / self.error) <= self._worsening**_DRIFT
+                )
             serves &= self.is_full() or self._budget == math.inf or self.steps < _STEPS_WITH_ROOM
             # Where the solution is singular, finer cells do not bring what they promise.
             serves |= is_new and self.is_spent and errors.total * _GAIN > self._tries[-1]
@@ -84,6 +92,7 @@ class Follower:
             return False
         self.is_spent |= errors.total > tolerance
         self.loss = loss if is_new else min(self.loss, loss)
+        self.error = min(self.error, errors.total) if self.steps else errors.total
         self.steps, self._tries = self.steps + 1, []
         return True
 
@@ -95,9 +104,9 @@ class Follower:
         """Go on to a mesh for all these errors: last the latest, first maybe a carried state's."""
         if self.steps:
             pace = np.clip(self.steps / _STEPS_A_MESH, 0.5, 2) ** 0.5
-            self.grading = float(np.clip(self.grading * pace, _GRADINGS[0], _GRADINGS[2]))
+            self.lead = float(np.clip(self.lead / pace, _LEADS[0], _LEADS[2]))
         wake = (errors[-1].squares < _FADING * errors[0].squares) & bool(self.steps)
-        sizes = Sizes(self.mesh, self.grading, wake)
+        sizes = Sizes(self.mesh, self.lead, wake)
         room = self._affordable()
         needs = [own.cells_for(_AIM * tolerance) for own in errors]
         demands = [own.counts(min(need, room)) for own, need in zip(errors, needs, strict=True)]
@@ -110,8 +119,8 @@ class Follower:
             bisections = sizes.bisections(counts if scale else np.minimum(counts, 1))
             growth = self.forest.changed(self.mesh, self.leaves, bisections)
             excess = _FULL * growth.total_cells / room
-            if sizes.total(2.0**bisections) > room / self.inflation / 2:
-                self.inflation = growth.total_cells / sizes.total(2.0**bisections)
+            if scale and (asked := sizes.cells(counts)) > room / self.inflation / 2:
+                self.inflation = growth.total_cells / asked
             if excess <= 1 or not scale:
                 mesh, leaves = growth.mesh()
                 if (excess := (unknowns := self._count(mesh)) / self._budget) <= 1 or not scale:
@@ -126,14 +135,13 @@ class Follower:
         self, sizes: Sizes, demands: list[Array], scale: float, room: float
     ) -> tuple[float, Array]:
         """The share of the demands, up to `scale`, that so many cells can meet; and those."""
-        best, beyond = None, math.inf
+        most = scale
         for _ in range(_MOST_FITS):
             counts = sizes.graded([scale * demand for demand in demands])
-            if (excess := sizes.total(2.0 ** sizes.bisections(counts)) / room) > 1.01:
-                beyond = scale
-            else:
-                best = scale, counts
-                if excess > _SNUG or beyond == math.inf:
-                    break
-            scale = math.sqrt(best[0] * beyond) if best else scale / excess**1.3
-        return best or (beyond, counts)
+            if not scale:
+                return scale, counts
+            share = sizes.share_within(counts, room, most / scale)
+            scale *= share
+            if 1 / _CLOSE < share < _CLOSE:
+                break
+        return scale, share * counts

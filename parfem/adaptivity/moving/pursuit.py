@@ -83,7 +83,8 @@ class Pursuit:
     def judged(self, step: Step) -> bool:
         """Whether the mesh serves a proposed step. If not, the host has moved to another."""
         errors, tolerance = self._errors_of(step[1]), self._tolerance_for(step)
-        if self.follower.accepts(errors, tolerance):
+        system = self._host.integrator.system
+        if self.follower.accepts(errors, tolerance, not (system.rest or system.storage)):
             self._review(step[1].time, errors.total, tolerance)
             return True
         (self._go_on if step[0].steps else self._start_again)(step, errors, tolerance)

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parfem.fem.nodes import lagrange_nodes
@@ -16,6 +16,8 @@ from parfem.parallel.agreement import anywhere
 
 _HALVINGS = 2  # of a cell's edges in one adaptation, either way: the estimate foretells no more
 _LAYERS = 24  # of cells, over which a small size is felt
+_GRADING, _IN_THE_WAKE = 0.4, 1.0  # by how much sizes grow over a distance
+_WIDEST_SEARCH = 64
 _FLOOR = 1e-3  # of the mean square, so that the solver's noise in quiet cells decides nothing
 _NO_TIE = math.e / 100  # no rounding at a round number, where symmetry puts many cells
 
@@ -56,17 +58,18 @@ class Errors:
 
 
 class Sizes:
-    """Cell sizes that grow by at most `grading` times the distance. All of it is collective.
+    """Each size that is asked for holds for `lead` cells, and then grows. All of it is collective.
 
     That leaves a margin for a feature to move into. Where it has just been, the `wake`, needs none.
     """
 
-    def __init__(self, mesh: Mesh, grading: float, wake: NDArray[np.bool_]) -> None:
+    def __init__(self, mesh: Mesh, lead: float, wake: NDArray[np.bool_]) -> None:
         self._mesh, piece = mesh, mesh.piece
         corners = piece.nodes[piece.corner_nodes[: mesh.owned_cells]]
         first, second = entity_corners(mesh.cell_type, 1).T
         self._sizes = np.linalg.norm(corners[:, first] - corners[:, second], axis=2).mean(axis=1)
-        self._steps = self._sizes * np.where(wake, 1.0, grading)
+        self._steps = self._sizes * np.where(wake, _IN_THE_WAKE, _GRADING)
+        self._starts = np.where(wake, 1, 1 - _GRADING * lead)
         vertices = lagrange_nodes(mesh, 1, False).of_cells
         order = np.argsort(vertices.ravel(), kind="stable")
         _, self._firsts, places = np.unique(
@@ -80,23 +83,38 @@ class Sizes:
     def graded(self, demands: Sequence[Array]) -> Array:
         """How many cells each owned one should become, if it is to meet all the demands."""
         mesh, own = self._mesh, self._mesh.owned_cells
-        counts, sizes = np.maximum.reduce(demands), np.zeros(len(mesh.piece))
-        sizes[:own] = self._sizes * np.maximum(counts, 2.0 ** (-_HALVINGS * mesh.tdim)) ** (
-            -1 / mesh.tdim
-        )
+        counts = np.maximum(np.maximum.reduce(demands), 2.0 ** (-_HALVINGS * mesh.tdim))
+        # Complex numbers sort as pairs: the size, and a line that rises until it lifts the size.
+        pairs = np.zeros(len(mesh.piece), dtype=complex)
+        pairs[:own] = self._sizes * counts ** (-1 / mesh.tdim) * (1 + 1j * self._starts)
         for _ in range(_LAYERS):
-            mesh.cell_halo.update(sizes)
-            at_vertices = np.minimum.reduceat(sizes[self._around], self._firsts)
-            allowed = at_vertices[self._corners].min(axis=0) + self._steps
-            goes_on = anywhere(mesh.comm, (allowed < 0.98 * sizes[:own]).any())
-            np.minimum(sizes[:own], allowed, out=sizes[:own])
+            mesh.cell_halo.update(pairs.view(float).reshape(-1, 2))
+            at_vertices = np.minimum.reduceat(pairs[self._around], self._firsts)
+            allowed = reduce(np.minimum, at_vertices[self._corners])
+            allowed.imag += self._steps
+            np.maximum(allowed.real, allowed.imag, out=allowed.real)
+            goes_on = anywhere(mesh.comm, (allowed.real < 0.98 * pairs[:own].real).any())
+            np.minimum(pairs[:own], allowed, out=pairs[:own])
             if not goes_on:
                 break
-        return (self._sizes / sizes[:own]) ** mesh.tdim
+        return (self._sizes / pairs[:own].real) ** mesh.tdim
 
     def bisections(self, counts: Array) -> NDArray[np.int64]:
         most = _HALVINGS * self._mesh.tdim
         return np.clip(np.floor(np.log2(counts) + 0.5 - _NO_TIE), -most, most).astype(np.int64)
 
-    def total(self, counts: Array) -> float:
-        return self._mesh.comm.allreduce(float(counts.sum()), op=MPI.SUM)
+    def cells(self, counts: Array) -> float:
+        """How many the bisections make, before the mesh conforms."""
+        return self._mesh.comm.allreduce(float((2.0 ** self.bisections(counts)).sum()))
+
+    def share_within(self, counts: Array, room: float, most: float) -> float:
+        """The largest factor, up to `most`, by which the counts make no more cells than that."""
+        if self.cells(most * counts) <= room:
+            return most
+        fitting, beyond = most / _WIDEST_SEARCH, most
+        while beyond > 1.01 * fitting:
+            middle = math.sqrt(fitting * beyond)
+            fitting, beyond = (
+                (middle, beyond) if self.cells(middle * counts) <= room else (fitting, middle)
+            )
+        return fitting

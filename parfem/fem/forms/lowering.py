@@ -8,6 +8,7 @@ import ufl
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from parfem.fem.forms.constant import Constant
@@ -16,6 +17,8 @@ from parfem.mesh.mesh import Mesh
 from parfem.parallel.errors import InputError
 
 Expr = ufl.core.expr.Expr
+
+_COMPOUND = ufl.classes.Derivative, ufl.classes.CompoundTensorOperator, ufl.classes.Variable
 
 
 def as_expression(value: Any) -> Expr:
@@ -61,7 +64,15 @@ def lower(expression: Expr, mesh: Mesh) -> Expr:
                     "a delta has no value; it is a factor of a term that is integrated"
                 )
             raise InputError(f"a plain ufl.{kind} has no value: use parfem.Function or Constant")
-    return expand_derivatives(with_diameters(expression, mesh) if mesh.order > 1 else expression)
+    expression = with_diameters(expression, mesh) if mesh.order > 1 else expression
+    is_lowered = all(map(_is_elementary, unique_pre_traversal(expression)))
+    return expression if is_lowered else expand_derivatives(expression)
+
+
+def _is_elementary(node: Expr) -> bool:
+    if isinstance(node, ufl.classes.Grad):
+        return isinstance(node.ufl_operands[0], ufl.classes.FormArgument)
+    return not isinstance(node, _COMPOUND)
 
 
 def with_diameters(expression: Expr, mesh: Mesh) -> Expr:
