@@ -76,7 +76,8 @@ class Ledger:
             for name in ("stored", "source", *(f"on {wall.name}" for wall in account.walls))
         ]
         self._fields = [account.field for account in self.accounts]
-        self._stored = np.array([account.first for account in self.accounts], dtype=int)
+        self._stored_slots = [account.first for account in self.accounts]
+        self._stored = np.array(self._stored_slots, dtype=int)
         walls = [(slot, wall.rows) for a in self.accounts for slot, wall in _with_slots(a)]
         self.prescribed = [(slot, rows) for slot, rows in walls if anywhere(system.comm, len(rows))]
         self._rows = np.concatenate([np.zeros(0, int), *(rows for _, rows in walls)])
@@ -217,7 +218,8 @@ class Ledger:
         self._sum_operators()
         gross = np.zeros(self.size)
         for linear in self._contents:
-            gross[linear.slot] += abs(linear.weights) @ abs(values[linear.columns])
+            if linear.slot in self._stored_slots:
+                gross[linear.slot] += abs(linear.weights * values[linear.columns]).sum()
         if stored is not None:
             gross[self._stored] += self.system.fields.local_sums(abs(stored))[self._fields]
         return gross[self._stored]

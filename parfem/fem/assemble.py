@@ -6,6 +6,7 @@ Each rank computes its own rows whole, so no entry travels.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,12 @@ class CompiledIntegral:
     is_over_cells: bool = False
 
     def add_into(self, out: NDArray, places: NDArray[np.int32] | None) -> None:
+        self._run(places, out)
+
+    @cached_property
+    def _run(self) -> Callable[[NDArray[np.int32] | None, NDArray], None]:
         geometry = self.mesh.piece.nodes, self.mesh.piece.cell_nodes
-        inputs = kernel_inputs(self.kernel.coefficients)
-        self.kernel.run(self.entities, geometry, inputs, places, out)
+        return self.kernel.bound(self.entities, geometry, kernel_inputs(self.kernel.coefficients))
 
 
 def compile_integrals(

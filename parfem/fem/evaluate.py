@@ -34,12 +34,23 @@ class Probe:
         self._comm, self._shape = mesh.comm, (len(points), *expression.ufl_shape)
         self._points, self._cells, reference = locate(mesh, points, support_of(mesh, on, ()))
         middle = corner_points(mesh.cell_type).mean(axis=0, keepdims=True)
-        self._shifts = reference - middle
+        self._shifts, self._points = reference - middle, self._points.astype(np.intp)
         self._values = CellValues(expression, mesh, middle)
-        self._shifters: dict[Nodes, NDArray] = {}
         nodes = mesh.piece.nodes[mesh.piece.cell_nodes[self._cells]]
         nodes = self._shifter(geometry_element(mesh.cell_type, mesh.order)) @ nodes
-        self._geometry = nodes, _in_turn(nodes.shape[:2])
+        shifters: dict[Nodes, NDArray] = {}
+        self._gathers, inputs = [], []
+        for coefficient in self._values.coefficients:
+            space = coefficient.space
+            unknowns = space.dofmap[self._cells].astype(np.intp)
+            inputs.append((local := np.zeros(unknowns.shape), _in_turn(unknowns.shape)))
+            for component, columns in zip(space.scalars, space.columns, strict=True):
+                if (own := component.nodes) not in shifters:
+                    shifters[own] = self._shifter(own.element.basix_element)
+                source = coefficient.array, unknowns[:, columns, None]
+                self._gathers.append((*source, shifters[own], local, columns))
+        geometry = nodes, _in_turn(nodes.shape[:2])
+        self._shifted = self._values.bound(Entities.of_cells(len(self._cells)), geometry, inputs)
 
     def _shifter(self, element: Any) -> NDArray[np.float64]:
         """For each point, the matrix from an element's nodal values to the shifted ones."""
@@ -49,19 +60,10 @@ class Probe:
 
     def __call__(self) -> NDArray[np.float64]:
         refresh_ghosts(self._values.coefficients)
-        inputs = []
-        for coefficient in self._values.coefficients:
-            space = coefficient.space
-            local = coefficient.array[space.dofmap[self._cells]]
-            for component, columns in zip(space.scalars, space.columns, strict=True):
-                nodes = component.nodes
-                if nodes not in self._shifters:
-                    self._shifters[nodes] = self._shifter(nodes.element.basix_element)
-                local[:, columns] = (self._shifters[nodes] @ local[:, columns, None])[..., 0]
-            inputs.append((local, _in_turn(local.shape)))
+        for array, unknowns, shifter, local, columns in self._gathers:
+            local[:, columns] = (shifter @ array[unknowns])[..., 0]
         values = np.zeros((self._shape[0], self._values.shape[1]))
-        cells = Entities.of_cells(len(self._cells))
-        values[self._points] = self._values.given(cells, self._geometry, inputs)[:, 0]
+        values[self._points] = self._shifted()[:, 0]
         self._comm.Allreduce(MPI.IN_PLACE, values)
         return values.reshape(self._shape)
 

@@ -13,7 +13,7 @@ from parfem.fem.forms.constant import UniformValue, is_uniform
 from parfem.fem.forms.lowering import as_expression, components_of, kernel_inputs, lower
 from parfem.fem.nodes import Nodes
 from parfem.fem.space import FunctionSpace
-from parfem.kernels.kernel import Entities, expression_kernel
+from parfem.kernels.kernel import ByCell, Entities, expression_kernel
 from parfem.mesh.mesh import Mesh
 from parfem.parallel.agreement import agreed
 from parfem.parallel.errors import InputError
@@ -43,15 +43,22 @@ class CellValues:
     def on(self, cells: NDArray) -> NDArray[np.float64]:
         """The values as [cell][point][component]."""
         geometry = self.mesh.piece.nodes, self.mesh.piece.cell_nodes
-        return self.given(Entities.of_cells(cells), geometry, kernel_inputs(self.coefficients))
+        return self.bound(Entities.of_cells(cells), geometry, kernel_inputs(self.coefficients))()
 
-    def given(self, cells: Entities, geometry: tuple, coefficients: list) -> NDArray[np.float64]:
-        """The values on cells that need not be the mesh's; see `Kernel.run`."""
-        values = np.zeros((cells.count, *self.shape))
-        if self._kernel:
-            self._kernel.run(cells, geometry, coefficients, None, values)
-        elif self._uniform:
-            values[:] = self._uniform()
+    def bound(
+        self, cells: Entities, geometry: ByCell, coefficients: list[ByCell]
+    ) -> Callable[[], NDArray[np.float64]]:
+        """A function for the values on cells that need not be the mesh's; see `Kernel.bound`."""
+        run = self._kernel.bound(cells, geometry, coefficients) if self._kernel else None
+
+        def values() -> NDArray[np.float64]:
+            found = np.zeros((cells.count, *self.shape))
+            if run:
+                run(None, found)
+            elif self._uniform:
+                found[:] = self._uniform()
+            return found
+
         return values
 
 

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from parfem.kernels.loops import Layout, Result, library_source
 from parfem.mesh.mesh import Mesh
 
 Expr = ufl.core.expr.Expr
+ByCell = tuple[NDArray[np.float64], NDArray[np.int32]]  # values, and their map by cell
 _RESULTS: tuple[Result, ...] = ("scalar", "vector", "matrix")
 
 
@@ -95,37 +96,39 @@ class Kernel:
             self._run = library.run
             self._run.argtypes = [ctypes.c_int64] + [ctypes.c_void_p] * 9
 
-    def run(
-        self,
-        entities: Entities,
-        geometry: tuple[NDArray[np.float64], NDArray[np.int32]],
-        coefficients: Sequence[tuple[NDArray[np.float64], NDArray[np.int32]]],
-        places: NDArray[np.int32] | None,
-        out: NDArray,
-    ) -> None:
-        """Add into `out`. The geometry and each coefficient are values and their map by cell.
+    def bound(
+        self, entities: Entities, geometry: ByCell, coefficients: Sequence[ByCell]
+    ) -> Callable[[NDArray[np.int32] | None, NDArray], None]:
+        """A function of `places` and `out`, which adds into `out` from what these then hold.
 
         `places` is the test space's map for a vector, and the places in `out` of each entity's
         entries for a matrix. A scalar is the sum of two numbers in `out`.
         """
         if not len(self.entries) or not entities.count:
-            return
-        pointers = ctypes.c_void_p * len(coefficients)
-        constants = np.concatenate([[], *(np.ravel(c.value) for c in self.constants)])
-        failed = self._run(
+            return lambda places, out: None
+        ends = np.cumsum([0, *(math.prod(c.ufl_shape) for c in self.constants)]).tolist()
+        numbers, pointers = np.zeros(ends[-1]), ctypes.c_void_p * len(coefficients)
+        slots = [
+            (numbers[begin:end].reshape(constant.ufl_shape), constant)
+            for begin, end, constant in zip(ends, ends[1:], self.constants, strict=False)
+        ]
+        call = partial(
+            self._run,
             len(entities.groups),
-            address(entities.groups),
-            address(entities.cells),
-            address(geometry[0]),
-            address(geometry[1]),
+            *map(address, (entities.groups, entities.cells, *geometry)),
             pointers(*(address(values) for values, _ in coefficients)),
             pointers(*(address(dofmap) for _, dofmap in coefficients)),
-            address(constants),
-            address(places),
-            address(out),
+            address(numbers),
         )
-        if failed:
-            raise MemoryError("no memory for an element tensor")
+        kept = entities, geometry, tuple(coefficients), numbers
+
+        def run(places: NDArray[np.int32] | None, out: NDArray, _kept: object = kept) -> None:
+            for slot, constant in slots:
+                slot[...] = constant.value
+            if call(address(places), address(out)):
+                raise MemoryError("no memory for an element tensor")
+
+        return run
 
 
 @cache

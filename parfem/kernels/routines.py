@@ -23,6 +23,7 @@ _FILES = (
     "turns.c",
     "shared.c",
 )
+_NUMBERS = (ctypes.c_double, ctypes.c_int64)
 _WORTH_A_CALL = 1000  # entries
 
 
@@ -50,9 +51,26 @@ class Routines:
         return out
 
     def bound(self, function: str, *arguments: Any) -> Callable[..., None]:
-        """The function with its first arguments fixed and kept alive."""
-        routine, fixed = getattr(self._library, function), list(map(_as_c, arguments))
-        return lambda *arrays, _kept=arguments: routine(*fixed, *map(_as_c, arrays))
+        """The function with its first arguments fixed and kept alive.
+
+        The further ones must be of the same kinds in every call.
+        """
+        routine, fixed = self._library[function], list(map(_as_c, arguments))
+        pointers: list[int] = []
+
+        def call(*further: Any, _kept: object = arguments) -> None:
+            if routine.argtypes is None:  # then ctypes converts the numbers itself, and sooner
+                kinds = [type(_as_c(argument)) for argument in (*arguments, *further)]
+                routine.argtypes = [k if k in _NUMBERS else ctypes.c_void_p for k in kinds]
+                pointers.extend(
+                    k for k, kind in enumerate(kinds[len(fixed) :]) if kind not in _NUMBERS
+                )
+            values = list(further)
+            for k in pointers:
+                values[k] = address(values[k])
+            routine(*fixed, *values)
+
+        return call
 
 
 def _as_c(argument: Any) -> Any:

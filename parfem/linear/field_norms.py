@@ -38,13 +38,14 @@ class Fields:
 
     def local_squares(self, array: NDArray) -> list[float]:
         if self._whole:
-            return [(own := array[self._whole]).dot(own)]
+            return [float((own := array[self._whole]).dot(own))]
         return [sum(array[s] @ array[s] for s in slices) for slices in self._slices]
 
     def roots(self, *local_squares: list[float]) -> NDArray[np.float64]:
         """As `rms`, from `local_squares`. Collective."""
         squares = np.array(local_squares)
-        self.space.mesh.comm.Allreduce(MPI.IN_PLACE, squares)
+        if (comm := self.space.mesh.comm).size > 1:
+            comm.Allreduce(MPI.IN_PLACE, squares)
         return np.sqrt(squares / self._counts)
 
     def local_sums(self, array: NDArray) -> NDArray[np.float64]:

@@ -35,7 +35,12 @@ def petsc_calls() -> Iterator[None]:
 
 def breaks_down(comm: MPI.Comm, solve: Callable[[], object]) -> bool:
     """Whether a call of PETSc failed for a numerical reason, on all ranks. Collective."""
-    return failure_of(comm, petsc_calls()(solve), Breakdown) is not None
+
+    def task() -> None:
+        with petsc_calls():
+            solve()
+
+    return failure_of(comm, task, Breakdown) is not None
 
 
 def _true_cause(error: PETSc.Error) -> BaseException:

@@ -67,13 +67,15 @@ class Progress:
         # One at a time, for the memory of large runs.
         rms, weights = equations.fields.rms, equations.row_weights
         squares = equations.fields.local_squares
-        sizes, moved, update, new, old = equations.fields.roots(
+        parts = [
             squares(self.stage.base[0] + self.stage.weights[0] * increment),
             squares(increment),
-            squares(increment - previous),
             squares(weights * residual),
-            squares(weights * before),
-        )
+        ]
+        if not first:
+            parts += [squares(increment - previous), squares(weights * before)]
+        sizes, moved, new, *changes = equations.fields.roots(*parts)
+        update, old = changes or (moved, new)
         if not math.isfinite(sum(sizes.tolist() + new.tolist())):
             return Outcome.NOT_FINITE
         sizes = equations.floored(np.maximum(sizes, 1e-3 * moved))

@@ -102,7 +102,7 @@ class StageEquations:
     def evaluate_once(self, stage: Stage, increment: Array) -> None:
         """Make the parts of the system's last residual those of this solution."""
         last = self._evaluated
-        is_last = last and last[0] is stage and np.array_equal(last[1], increment)
+        is_last = last and last[0] is stage and (last[1] == increment).all()
         if anywhere(self.system.comm, not is_last):
             self.raw_residual(stage, increment)
 
@@ -247,7 +247,7 @@ class StageEquations:
 
     def unscaled(self, scaled: Array) -> Array:
         """A residual without the factors of `rows`."""
-        return np.divide(scaled, self.rows, out=np.zeros(len(scaled)), where=self.rows != 0)
+        return scaled / np.where(self.rows, self.rows, np.inf)
 
     def _felt_at(self, sizes: NDArray) -> NDArray[np.float64]:
         """The size at which each field would equal the other fields' terms in some equation."""

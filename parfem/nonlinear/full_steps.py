@@ -1,7 +1,6 @@
-"""Newton's method as it is usually enough: whole steps, by PETSc's SNES."""
+"""Newton's method as it is usually enough: whole steps, by PETSc's SNES unless it is small."""
 
 import math
-from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,7 +21,7 @@ _OUTCOMES = {
     _Reason.DIVERGED_MAX_IT: Outcome.TOO_SLOW,
     -4: Outcome.NOT_FINITE,  # its name differs between releases
 }
-_RESCALINGS = 8
+_RESCALINGS, _MOST_ITERATIONS = 8, 50
 # Factors that leave so small a share of the tolerance do so many more solves without a check.
 _AMPLE_MARGIN, _UNCHECKED = 1e-4, 50
 _LOOSEST_BY_BLOCKS = 0.02  # one field's residual may grow while the sum shrinks by less
@@ -101,14 +100,15 @@ class FullSteps:
             start = start + equations.columns * update
             progress.may_skip = progress.is_projected = True
         solve = _Solve(tangent, linear, progress, start, residual, self._image)
-        snes = self._run(linear, solve)
-        if snes is None:
+        # Small factors have read all their options in their first solve.
+        is_small = linear.is_plain and not linear.choice.is_dear
+        run = self._by_factors if is_small and self._proven == tangent.jacobians else self._by_snes
+        if breaks_down(linear.comm, lambda: run(linear, solve)):
             return Result(Outcome.LINEAR_FAILED, start)
-        count, reason = snes.getIterationNumber(), snes.getConvergedReason()
+        count, reason = solve.count, solve.reason
         tangent.iterations += count
         if count:
             linear.note_success(reason > 0)
-        tangent.linear_iterations += snes.getLinearSolveIterations()
         is_slow = count > 2 and (progress.lags or not linear.choice.by_blocks)
         tangent.is_outdated |= is_slow and not progress.fresh
         if progress.stalled_at > max(100 * self._tolerance, 1e-6) and not self._warned:
@@ -120,50 +120,68 @@ class FullSteps:
         if reason <= 0 or count:
             self._proven = tangent.jacobians if reason > 0 else -1
         if reason > 0 and projection and count:
-            projection.learn(self._x.array_r, self._image)
+            projection.learn(self._solution, self._image)
         if reason > 0:
-            return Result(Outcome.CONVERGED, solve.increment(self._x))
+            return Result(Outcome.CONVERGED, solve.increment(self._solution))
         outcome = solve.failure or _OUTCOMES.get(reason, Outcome.STALLS)
-        return Result(outcome, solve.increment(self._x))
+        return Result(outcome, solve.increment(self._solution))
 
-    def _run(self, linear: LinearSolver, solve: "_Solve") -> PETSc.SNES | None:
-        """The SNES that has run the solve, unless it broke down."""
+    def _by_snes(self, linear: LinearSolver, solve: "_Solve") -> None:
         self._x.zeroEntries()
-        defaults = {"snes_linesearch_type": "basic", "snes_max_it": 50}
-        with ExitStack() as options:
-            # Small factors have read all theirs in their first solve.
-            if (
-                not linear.is_plain
-                or linear.choice.is_dear
-                or self._proven != self._tangent.jacobians
-            ):
-                options.enter_context(linear.options_in_force())
-                options.enter_context(in_force(defaults, linear.prefix))
+        defaults = {"snes_linesearch_type": "basic", "snes_max_it": _MOST_ITERATIONS}
+        with linear.options_in_force(), in_force(defaults, linear.prefix):
             snes = self._snes_for(linear)
             self._slot[:] = [solve]
             try:
-                return None if breaks_down(linear.comm, lambda: snes.solve(None, self._x)) else snes
+                snes.solve(None, self._x)
             finally:
                 self._slot.clear()
+        solve.count, solve.reason = snes.getIterationNumber(), snes.getConvergedReason()
+        self._tangent.linear_iterations += snes.getLinearSolveIterations()
+
+    def _by_factors(self, linear: LinearSolver, solve: "_Solve") -> None:
+        """The iteration of SNES, whose calls would cost more than the solves."""
+        solution = np.zeros(len(self._solution))
+        solve.function(solution, self._right)
+        while not (reason := solve.test(solve.count, solution, self._right)):
+            if solve.count == _MOST_ITERATIONS:
+                reason = _Reason.DIVERGED_MAX_IT
+                break
+            solve.jacobian(solve.count, solution)
+            linear.ksp.solve(self._f, self._x)
+            if linear.ksp.getConvergedReason() < 0:
+                reason = _Reason.DIVERGED_LINEAR_SOLVE
+                break
+            self._tangent.linear_iterations += linear.ksp.getIterationNumber()
+            solution, solve.count = solution - self._solution, solve.count + 1
+            solve.function(solution, self._right)
+        self._solution[:], solve.reason = solution, reason
 
     def _snes_for(self, linear: LinearSolver) -> PETSc.SNES:
         if self._snes is None or self._snes.getKSP() != linear.ksp:
             snes, slot = PETSc.SNES().create(linear.comm), self._slot
             snes.setOptionsPrefix(linear.prefix or None)
             snes.setKSP(linear.ksp)
-            snes.setFunction(lambda _, x, f: slot[0].function(x, f), self._f)
+            snes.setFunction(lambda _, x, f: slot[0].function(x.array_r, f.array_w), self._f)
             operators = linear.ksp.getOperators()
-            snes.setJacobian(lambda snes, x, *_: slot[0].jacobian(snes, x), *operators)
+            snes.setJacobian(
+                lambda snes, x, *_: slot[0].jacobian(snes.getIterationNumber(), x.array_r),
+                *operators,
+            )
             if not linear.leaves_convergence_to_petsc:
-                snes.setConvergenceTest(lambda snes, count, _: slot[0].test(snes, count))
+                snes.setConvergenceTest(lambda snes, count, _: slot[0].test(count, *_arrays(snes)))
             with petsc_calls():
                 snes.setFromOptions()
             self._snes = snes
         return self._snes
 
 
+def _arrays(snes: PETSc.SNES) -> tuple[Array, Array]:
+    return snes.getSolution().array_r, snes.getFunction()[0].array_r
+
+
 class _Solve:
-    """What SNES calls in one solve, for the scaled update of `start`. All of it is collective."""
+    """What one solve asks for, of the scaled update of `start`. All of it is collective."""
 
     def __init__(
         self,
@@ -178,25 +196,26 @@ class _Solve:
         self._progress, self._stage = progress, progress.stage
         self._start, self._first_residual, self._image = start, residual, image
         self._has_moved = False
+        self.count = self.reason = 0  # of iterations; as SNES gives it
         self.failure: Outcome | None = None
 
-    def increment(self, x: PETSc.Vec) -> Array:
-        return self._start + self._equations.columns * x.array_r
+    def increment(self, x: Array) -> Array:
+        return self._start + self._equations.columns * x
 
-    def function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
+    def function(self, x: Array, f: Array) -> None:
         equations = self._equations
         if not self._has_moved:
-            f.array_w[:], self._has_moved = self._first_residual, True
+            f[:], self._has_moved = self._first_residual, True
         elif equations.is_exact(self._stage):
-            equations.operator.apply(x.array_r, self._image)
-            np.add(self._first_residual, self._image, out=f.array_w)
+            equations.operator.apply(x, self._image)
+            np.add(self._first_residual, self._image, out=f)
         else:
             residual = equations.residual(self._stage, self.increment(x))
-            np.multiply(equations.rows, residual, out=f.array_w)
+            np.multiply(equations.rows, residual, out=f)
 
-    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
+    def jacobian(self, count: int, x: Array) -> None:
         progress, linear = self._progress, self._linear
-        if snes.getIterationNumber() == 0 or self._equations.is_exact(self._stage):
+        if count == 0 or self._equations.is_exact(self._stage):
             return
         progress.fresh = progress.wants_jacobian or linear.leaves_convergence_to_petsc
         if progress.fresh:
@@ -205,12 +224,12 @@ class _Solve:
             elif linear.traits.symmetric and self._tangent.has_outgrown_solver():
                 self.failure = Outcome.RESCALE
 
-    def test(self, snes: PETSc.SNES, count: int) -> int:
-        progress, scaled = self._progress, snes.getFunction()[0].array_r
+    def test(self, count: int, x: Array, scaled: Array) -> int:
+        progress = self._progress
         if count == 0 and not anywhere(self._linear.comm, scaled.any()):
             return _Reason.CONVERGED_FNORM_ABS
         residual = self._equations.unscaled(scaled)
-        outcome = progress.judge(self.increment(snes.getSolution()), residual)
+        outcome = progress.judge(self.increment(x), residual)
         self._linear.aim(progress.reduction)
         if outcome is Outcome.CONVERGED and not self.failure:
             return _Reason.CONVERGED_FNORM_RELATIVE

@@ -23,9 +23,9 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first == comm.size:
+    if not anywhere(comm, failure is not None):
         return
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
     raise failure if failure is not None and comm.rank == first else shared
 

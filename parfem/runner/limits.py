@@ -73,9 +73,11 @@ class Limits(Interrupter):
 
     def _agree(self, code: int) -> int:
         signals = _received or signal.sigpending() & _BLOCKED
-        self._code[0] = _SIGNALLED + max(signals) if signals else code
-        self._comm.Allreduce(MPI.IN_PLACE, self._code, op=MPI.MAX)
-        code = int(self._code[0])
+        code = _SIGNALLED + max(signals) if signals else code
+        if self._comm.size > 1:
+            self._code[0] = code
+            self._comm.Allreduce(MPI.IN_PLACE, self._code, op=MPI.MAX)
+            code = int(self._code[0])
         if code > _SIGNALLED:
             raise Stopped(signal.Signals(code - _SIGNALLED).name)
         if code > _CHECKPOINT_DUE:

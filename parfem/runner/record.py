@@ -1,5 +1,6 @@
 """What a run writes as it goes: frames, monitors and the entries of its summary."""
 
+import math
 import platform
 import time
 from collections import defaultdict
@@ -90,7 +91,7 @@ class Recorder:
             return
         self.monitors, self._evaluated_at = self.model.monitors.evaluate(residual), time
         for name, value in self.monitors.items():
-            if not np.isfinite(value) and name not in self._undefined:
+            if not math.isfinite(value) and name not in self._undefined:
                 self._undefined.add(name)
                 warn(self.comm, f"the monitor {name} is {value} at t = {time:.6g}")
 

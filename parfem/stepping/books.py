@@ -1,7 +1,5 @@
 """The balance of a run in time: what the totals of its states come to."""
 
-from dataclasses import replace
-
 import numpy as np
 from mpi4py import MPI
 
@@ -21,32 +19,37 @@ class Books:
     def __init__(self, dynamics: Dynamics, ledger: Ledger, is_exact: bool) -> None:
         self._dynamics, self._carried, self._ledger = dynamics, dynamics.carried, ledger
         self.is_exact = is_exact
-        self._last: tuple[Array, Array, Array] | None = None
+        self._last: tuple[Array, list[float], list[float]] | None = None
 
     def _stored(self, values: Array) -> Array | None:
         return values[self._carried.storage] if self._carried.conserves else None
 
-    def _step(self, old: State, new: State) -> tuple[Array, Array]:
+    def _step(self, old: State, new: State) -> tuple[list[float], list[float]]:
         """By account, what a step leaves unaccounted for, and what has moved up to its end."""
         if self._last is None or self._last[0] is not new.values[0]:
             ledger, change = self._ledger, new.values[0] - old.values[0]
             totals = change[self._carried.totals] + ledger.contents(change, self._stored(change))
-            both = np.append(totals, ledger.gross(change, self._stored(change)))
+            both = np.concatenate([totals, ledger.gross(change, self._stored(change))])
             ledger.system.comm.Allreduce(MPI.IN_PLACE, both)
-            parts = [both[account.slots] for account in ledger.accounts]
-            left = np.array([part[0] - part[1:].sum() for part in parts])
-            moved = np.maximum(both[ledger.size :], [abs(part).max() for part in parts])
-            self._last = new.values[0], left, moved + (old.moved or 0)
+            sums = both.tolist()
+            parts = [sums[account.slots] for account in ledger.accounts]
+            left = [part[0] - sum(part[1:]) for part in parts]
+            before = old.moved or [0.0] * len(parts)
+            moved = [
+                max(gross, *map(abs, part)) + earlier
+                for gross, part, earlier in zip(sums[ledger.size :], parts, before, strict=True)
+            ]
+            self._last = new.values[0], left, moved
         return self._last[1:]
 
     def after_step(self, old: State, new: State) -> State:
-        return replace(new, moved=self._step(old, new)[1].tolist())
+        return new.but(moved=self._step(old, new)[1])
 
     def leaking(self, old: State, new: State) -> str | None:
         """A field whose balance the step does not close."""
         if not self.is_exact:
             return None
-        left, moved = self._step(old, new)
+        left, moved = np.array(self._step(old, new))
         tolerance = self._dynamics.solver().tolerance
         beyond = abs(left) > max(_LEAK, 1e4 * tolerance) * moved + _UNSEEN
         if beyond.any():

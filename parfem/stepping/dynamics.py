@@ -154,7 +154,8 @@ class Dynamics:
     ) -> list[Array]:
         system = self.system
         plain[system.prescribed] = safe[system.prescribed] = 0
-        guess = self._guess(step, slot) if slot is not None and self.remembers else None
+        is_guessed = slot is not None and self.remembers and newton.tangent.gains_from_guesses
+        guess = self._guess(step, slot) if is_guessed else None
         correction = guess.predict() if guess else None
         start = plain if correction is None else plain + correction
         increment = newton.solve(stage, start, safe, correction is not None, self.effort)
@@ -231,7 +232,7 @@ class Dynamics:
         known = [array.copy() for array in self.state_part(state.values)]
         with self.trying(Effort.ALL):
             values = self._exact_rates(state, known, step) or self._nudged_rates(state, known, step)
-        return replace(state, values=values, has_rates=True)
+        return state.but(values=values, has_rates=True)
 
     def has_rates_of_its_own(self, state: State, step: float) -> bool:
         """False where a constraint holds none of the highest derivatives, as div(u) = 0 does."""

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parfem.balance.ledger import Ledger
-from parfem.linear.options import Options, given
+from parfem.linear.options import Options, given, names_any
 from parfem.linear.petsc_errors import petsc_calls
 from parfem.nonlinear.outcome import NoConvergence
 from parfem.nonlinear.residual.scrutiny import Scrutiny
@@ -115,6 +115,7 @@ class Integrator:
             self.stepper.take_over(earlier.stepper)
             self.dynamics.solver().take_over(earlier.dynamics.solver())
         self._views = given("ts_view", options) is not None
+        self._is_monitored = native or names_any(("ts_",), options)
         self.reached_goal = False
         self.state = self.state_of_functions(self.schedule.start)
 
@@ -252,7 +253,7 @@ class Integrator:
         except NoConvergence as failure:
             cause = str(failure)
         else:
-            self.state = replace(new, steps=old.steps + 1)
+            self.state = new.but(steps=old.steps + 1)
             self._monitor()
             is_frame = self.is_finished or schedule.ends_frame(old.time, new.time)
             yield Moment(new.time, is_frame, new.time - old.time)
@@ -275,7 +276,7 @@ class Integrator:
         values = self.state_of_functions(shown.time).values
         if self.books:
             values[0][carried.totals] += totals  # an edit is no gain or loss
-        self.state = replace(self.state.restarted(), time=shown.time, values=values)
+        self.state = self.state.restarted().but(time=shown.time, values=values)
         self.dynamics.forget()
 
     def _across_break(self, state: State) -> State:
@@ -283,7 +284,7 @@ class Integrator:
         self.dynamics.window = self.schedule.window(state.time)
         values = [array.copy() for array in state.values]
         self._carried.prescribe(self.dynamics.inside(state.time), values)
-        return replace(state.restarted(), values=values)
+        return state.restarted().but(values=values)
 
     def _step(self, old: State) -> State:
         stop, step = self.schedule.next_stop(old.time), self._planned_step()
@@ -293,7 +294,7 @@ class Integrator:
         if not self.schedule.step:
             step = self.forcing.longest_step(old.time, step)
         new = self.stepper.advance(old, stop, step)
-        return replace(new, time=stop) if abs(new.time - stop) <= near else new
+        return new.but(time=stop) if abs(new.time - stop) <= near else new
 
     def _up_to_goal(self, until: Callable[[], float], old: State, new: State) -> State:
         """The state at which the goal is first met; else `new`."""
@@ -304,11 +305,11 @@ class Integrator:
 
         def after(step: float) -> State:
             kept = {"next_step": new.next_step, "floors": new.floors, "young": new.young}
-            return replace(self.stepper.redo(old, step), **kept)  # type: ignore[arg-type]
+            return self.stepper.redo(old, step).but(**kept)
 
         inner = self._frames_within(old, new) if self.schedule.passes_frames else ()
         met = next((state for state in inner if distance(state) >= 0), None)
-        end = replace(after(met.time - old.time), time=met.time) if met else new
+        end = after(met.time - old.time).but(time=met.time) if met else new
         crossing = first_crossing(distance, after, old, end, self.schedule.slack)
         self.reached_goal |= crossing is not None
         return crossing or end
@@ -333,6 +334,8 @@ class Integrator:
         self.system.load(self.dynamics.inside(state.time), values, ghosts=True)
 
     def _monitor(self) -> None:
+        if not self._is_monitored:
+            return
         self._shown[:] = self.state.values[0][: self.system.size]
         self.ts.setTime(self.state.time)
         with petsc_calls():

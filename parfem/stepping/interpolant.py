@@ -1,7 +1,5 @@
 """The solution inside a step, from its two ends and the steps before."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from parfem.linear.operator import Array
@@ -76,4 +74,4 @@ class Interpolant:
         if system.bounds:
             values[0][: system.size] = system.bounds.clipped(values[0][: system.size])
         system.prescribe(dynamics.inside(time), values)
-        return replace(self._new, time=time, values=values, earlier=[])
+        return self._new.but(time=time, values=values, earlier=[])

@@ -1,6 +1,6 @@
 """A state as the arrays and numbers of a checkpoint, and back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ def from_kept(kept: Kept, carried: Carried) -> State:
     for (_, values), totals in zip(levels, balance["totals"], strict=True):
         for d, (array, total) in enumerate(zip(values, totals, strict=True)):
             array[carried.totals] = (total + shift * (d == 0)) * (system.comm.rank == 0)
-    return replace(state, since=balance["since"], moved=balance["moved"])
+    return state.but(since=balance["since"], moved=balance["moved"])
 
 
 def _counting_anew(state: State, carried: Carried) -> State:
@@ -113,4 +113,4 @@ def _counting_anew(state: State, carried: Carried) -> State:
             stored, *gains = change[account.slots]
             totals[account.first] -= stored - sum(gains)
         values[0][carried.totals] = totals
-    return replace(state, since=state.time)
+    return state.but(since=state.time)

@@ -3,7 +3,6 @@
 import math
 import weakref
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -126,19 +125,19 @@ class NativeStepper:
         values, size = [array.copy() for array in self._start.values], self.system.size
         values[0][:size] = self._solution.array_r
         self.system.prescribe(self.dynamics.inside(ts.getTime()), values)
-        new = replace(state, time=ts.getTime(), values=values, next_step=ts.getTimeStep())
+        new = state.but(time=ts.getTime(), values=values, next_step=ts.getTimeStep())
         rates = self.dynamics.with_rates(new, step).values[1]
         # PETSc's stages are not ours to see, so the balance's totals go by the trapezoidal rule.
         values[0][size:] += (new.time - state.time) / 2 * (rates + self._start.values[1])[size:]
-        self._latest = replace(new, values=[values[0], rates], has_rates=True)
+        self._latest = new.but(values=[values[0], rates], has_rates=True)
         return self._latest
 
     def within(self, old: State, new: State) -> Callable[[float], State]:
-        return lambda time: replace(self.redo(old, time - old.time), time=time)
+        return lambda time: self.redo(old, time - old.time).but(time=time)
 
     def redo(self, state: State, step: float) -> State:
         stop, count = state.time + step, self.ts.getStepNumber()
-        state = replace(state, values=list(state.values))
+        state = state.but(values=list(state.values))
         while stop - state.time > 1e-9 * step:
             state = self.advance(state, stop, step)
         self.ts.setStepNumber(count)

@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from parfem.parallel.errors import InputError
 
@@ -30,11 +31,11 @@ class Schedule:
                     f"{name} = {value} must be positive, and not lost in the times' round-off"
                 )
 
-    @property
+    @cached_property
     def span(self) -> float:
         return self.end - self.start
 
-    @property
+    @cached_property
     def slack(self) -> float:
         """Times this close are the same time."""
         return 64 * math.ulp(max(abs(self.start), abs(self.end)))
@@ -82,6 +83,8 @@ class Schedule:
 
     def ends_frame(self, before: float, after: float) -> bool:
         near = max(self.slack, 1e-9 * (after - before))
+        if self.next_frame(before) > after + near:
+            return False
         return self.next_frame(max([before, *self.frames_within(before, after)])) <= after + near
 
     def is_break(self, time: float) -> bool:

@@ -1,6 +1,7 @@
 """All that a time step starts from, which is also all that a checkpoint needs."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 from parfem.linear.operator import Array
 
@@ -20,6 +21,12 @@ class State:
     since: float | None = None  # from when the balance counts
     moved: list[float] | None = None  # for each account of the balance, since then
 
+    def but(self, **changes: Any) -> "State":
+        """As `dataclasses.replace`, which is too slow for a small problem's steps."""
+        other = object.__new__(State)
+        vars(other).update(vars(self), **changes)
+        return other
+
     def restarted(self) -> "State":
         """The same values, with nothing that is only right for smooth data."""
-        return replace(self, has_rates=False, earlier=[])
+        return self.but(has_rates=False, earlier=[])

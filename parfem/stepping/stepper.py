@@ -85,7 +85,7 @@ class Stepper:
             interpolant = Interpolant(self.dynamics, self.scheme, old, new)
             if interpolant.is_within(self.controller.tolerance):
                 return interpolant.at
-        return lambda time: replace(self.redo(old, time - old.time), time=time)
+        return lambda time: self.redo(old, time - old.time).but(time=time)
 
     def ready(self, state: State, step: float) -> State:
         """The state with its rates, if the scheme needs them."""
@@ -148,15 +148,13 @@ class Stepper:
             part = min(part, 1 - done)
             try:
                 # A multistep method could not follow such changes of its step.
-                state = self._attempt(replace(state, earlier=[]), part * step, Effort.SOME, False)[
-                    0
-                ]
+                state = self._attempt(state.but(earlier=[]), part * step, Effort.SOME, False)[0]
                 done, part = done + part, 2 * part
             except NoConvergence:
                 part /= 4
             self.dynamics.forget()
             if done >= 1:
-                return replace(state, time=end, earlier=[])
+                return state.but(time=end, earlier=[])
             if part < _SHORTEST_PART:
                 break
         return None
@@ -190,9 +188,7 @@ class Stepper:
                 if verdict.excess <= 1:
                     if not (leaking := self._books and self._books.leaking(state, new)):
                         self._crawl.count(state.time, False, culprit)
-                        return replace(
-                            verdict.new, next_step=planned, earlier=self._past(state, new)
-                        )
+                        return verdict.new.but(next_step=planned, earlier=self._past(state, new))
                     culprit = partial(str, f"the balance of {leaking} does not close")
                     planned = on_ladder(_AFTER_FAILURE * step)
             self._crawl.count(state.time, failures > failed, culprit)

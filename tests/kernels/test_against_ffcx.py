@@ -104,11 +104,11 @@ def vector_tensors(integral, entities, shape):
     if len(arguments) == 2:
         out = np.zeros(shape)
         places = np.arange(out.size, dtype=np.int32).reshape(shape)[:, *kernel.entries.T]
-        kernel.run(entities, *inputs, np.ascontiguousarray(places), out)
+        kernel.bound(entities, *inputs)(np.ascontiguousarray(places), out)
         return out
     space = arguments[0].ufl_function_space() if arguments else None
     out = np.zeros(space.halo.size if space else 2)
-    kernel.run(entities, *inputs, space.dofmap if space else None, out)
+    kernel.bound(entities, *inputs)(space.dofmap if space else None, out)
     return out if space else out.sum()
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,7 +33,7 @@ def handed_over(state: State, source: Dynamics, target: Dynamics, overlay: Overl
         keeper.restore(inside, before[0], after[0])
         if new.conserves:
             after[0][new.storage] = new.stored(inside, after[0])
-    return replace(state, values=found[0][1], earlier=found[1:], has_rates=False)
+    return state.but(values=found[0][1], earlier=found[1:], has_rates=False)
 
 
 class _Keeper:

@@ -2,7 +2,6 @@
 
 import gc
 import math
-from dataclasses import replace
 from typing import Any, Protocol
 
 from parfem.adaptivity.cell_errors import misfits
@@ -124,7 +123,7 @@ class Pursuit:
         host, follower = self._host, self.follower
         state, vouched = step[0], step[1] if follower.steps else None
         if vouched and state.next_step:
-            state = replace(state, next_step=vouched.time - state.time)
+            state = state.but(next_step=vouched.time - state.time)
         mesh, leaves, source = follower.mesh, follower.leaves, host.integrator.dynamics
         self._adapt([self._errors_of(state), errors], tolerance, True)
         host.set_up()

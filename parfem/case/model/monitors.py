@@ -1,6 +1,5 @@
 """The [monitors] of a case, and the `until` condition on them."""
 
-import functools
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -53,6 +52,7 @@ class Monitors:
         self._steps: list[Callable[[], object]] = []  # each after all that it needs
         self._open: list[str] = []
         self._residual: Residual = lambda: np.zeros(0)
+        self._known_residual: NDArray[np.float64] | None = None
         for name in self.names:
             with traced(self._words.monitors[name]):
                 self._prepare_monitor(name, self._words.monitors[name])
@@ -68,11 +68,16 @@ class Monitors:
         `reactions` gives the residual over the owned unknowns, with no boundary values imposed.
         It is called only if a monitor needs it, and then once.
         """
-        self._residual = functools.cache(reactions)
+        self._residual, self._known_residual = reactions, None
         with np.errstate(all="ignore"):
             for step in self._steps:
                 step()
         return {name: float(self._numbers.monitors[name]) for name in self.names}
+
+    def _residual_once(self) -> NDArray[np.float64]:
+        if self._known_residual is None:
+            self._known_residual = self._residual()
+        return self._known_residual
 
     def distance(self, values: Mapping[str, float]) -> float:
         """A number that is continuous in the monitors, and >= 0 just when `until` holds."""
@@ -132,7 +137,7 @@ class Monitors:
             shape, compute = (make or self._extreme)(node)
             found[node.text] = _nested(np.ones(shape))
             self._steps.append(
-                lambda: found.__setitem__(node.text, _nested(np.reshape(compute(), shape)))
+                lambda: found.__setitem__(node.text, _nested(np.asarray(compute()).reshape(shape)))
             )
 
     def _inner_value(self, node: Node) -> Value:
@@ -191,11 +196,11 @@ class Monitors:
             reaction = Reaction(self._unknowns, self._conditions, equation, field.value, keys)
         except InputError as error:
             raise node.error(str(error)) from None
-        return self._scope.field_shape(field.value), lambda: reaction(self._residual())
+        return self._scope.field_shape(field.value), lambda: reaction(self._residual_once())
 
 
 def _nested(array: NDArray) -> Any:
-    return tuple(map(_nested, array)) if np.ndim(array) else np.float64(array)
+    return tuple(map(_nested, array)) if array.ndim else np.float64(array)
 
 
 class _Numbers(Arithmetic):

@@ -1,6 +1,7 @@
 """Numbers that can change without compiling anything, the time among them."""
 
 import math
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,13 @@ from parfem.mesh.mesh import Mesh
 from parfem.parallel.errors import InputError
 
 Expr = ufl.core.expr.Expr
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    ufl.classes.Sum: operator.add,
+    ufl.classes.Product: operator.mul,
+    ufl.classes.Division: operator.truediv,
+    ufl.classes.Power: operator.pow,
+    **{getattr(ufl.classes, name): getattr(math, name.lower()) for name in ("Sin", "Cos", "Exp")},
+}
 
 
 class Constant(ufl.Constant):
@@ -108,15 +116,33 @@ class UniformValue:
     """The components of a uniform expression, found without a kernel."""
 
     def __init__(self, expression: Expr) -> None:
-        self._expression = map_expr_dag(_scalar_conditions, expand_derivatives(expression))
-        self._indices = list(np.ndindex(self._expression.ufl_shape))
+        whole = map_expr_dag(_scalar_conditions, expand_derivatives(expression))
+        self._components = [_evaluator(whole, index) for index in np.ndindex(whole.ufl_shape)]
 
     def __call__(self) -> NDArray[np.float64]:
-        return np.array([self._component(index) for index in self._indices])
+        return np.array([self.component(k) for k in range(len(self._components))])
 
-    def _component(self, index: tuple[int, ...]) -> float:
+    def component(self, number: int) -> float:
         try:
-            with warnings.catch_warnings(action="ignore"):  # the caller reports the NaN
-                return float(self._expression.evaluate((), {}, index, StackDict()))
+            return float(self._components[number]())
         except (ArithmeticError, ValueError, TypeError):
             return math.nan
+
+
+def _evaluator(node: Expr, index: tuple[int, ...] = ()) -> Callable[[], Any]:
+    """UFL's own way takes as long as a small problem's solve, so it is left what is rare."""
+    if isinstance(node, ufl.classes.ScalarValue):
+        return node.value
+    if isinstance(node, Constant):
+        return lambda: float(node.value[index])
+    if not node.ufl_shape and (operation := _OPERATIONS.get(type(node))):
+        first, *others = map(_evaluator, node.ufl_operands)
+        if others:
+            return lambda: operation(first(), others[0]())
+        return lambda: operation(first())
+
+    def by_ufl() -> Any:
+        with warnings.catch_warnings(action="ignore"):  # the caller reports the NaN
+            return node.evaluate((), {}, index, StackDict())
+
+    return by_ufl

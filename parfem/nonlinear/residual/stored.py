@@ -63,4 +63,4 @@ class Stored:
         return core_of(self.value)
 
     def factor(self) -> float:
-        return 1.0 if self._factor is None else float(self._factor()[0])
+        return 1.0 if self._factor is None else self._factor.component(0)

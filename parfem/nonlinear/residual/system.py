@@ -67,7 +67,8 @@ class System:
         mesh = self.space.mesh
         self.time = Time(self.space.mesh)
         self.constraints = Constraints(u, bcs)
-        self.prescribed, self.ties = self.constraints.unknowns, self.constraints.ties
+        self.ties = self.constraints.ties
+        self.prescribed = self.constraints.unknowns.astype(np.intp)  # numpy's quickest indices
         element = self.space.core.ufl_element()
         self.is_matrix_free = not self.ties and prefers_no_matrix(
             element, mesh.total_cells, explicit

@@ -73,13 +73,13 @@ class Controller:
             (after > _TRUSTED_GROWTH * before) | (after == 0) | (after < 1e-3 * sizes)
         )
         kept = np.where(young & ~stays_young, np.minimum(floors, after), floors)
+        excess = float((errors * weights).max()) / self.tolerance
         return Verdict(
-            float(np.nan_to_num((errors * weights).max() / self.tolerance, nan=np.inf)),
+            math.inf if math.isnan(excess) else excess,
             error,
             weights,
-            replace(old, floors=floors.tolist()),
-            replace(
-                new,
+            old.but(floors=floors.tolist()),
+            new.but(
                 floors=np.maximum(kept, _DEEPEST_DECAY * after).tolist(),
                 young=stays_young.tolist(),
             ),

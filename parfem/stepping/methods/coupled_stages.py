@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from parfem.fem.sparsity import routines_for
 from parfem.linear.operator import Array, Operator
 from parfem.nonlinear.convergence import allowed_error
 from parfem.nonlinear.jacobian import Jacobian
@@ -149,12 +150,10 @@ class CoupledStages:
         products = self._system.comm.allreduce(
             np.array([[np.vdot(a, b) for _, b in tried] for _, a in tried])
         )
-        scales = products.diagonal() ** -0.5
-        scaled = products * np.outer(scales, scales) + 1e-10 * np.eye(len(tried))
-        weights = self._system.comm.bcast(scales * np.linalg.solve(scaled, scales))
-        return np.asarray(
-            sum(w / weights.sum() * r for w, (r, _) in zip(weights, tried, strict=True))
-        )
+        weights = np.zeros(len(tried))
+        routines_for(self._system.space).call("least_blend", len(tried), products, weights)
+        self._system.comm.Bcast(weights)
+        return np.asarray(sum(w * reached for w, (reached, _) in zip(weights, tried, strict=True)))
 
     def _completed(self, changes: Array) -> list[Array]:
         dynamics, system, equations = self._dynamics, self._system, self._newton.equations

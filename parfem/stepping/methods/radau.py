@@ -1,7 +1,6 @@
 """Radau IIA: L-stable collocation, which stiffness and moving boundary values cost little order."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -81,4 +80,4 @@ class Radau:
         if estimating:
             first_slope = lagrange_weights(method.shares, np.zeros(1))[0] @ levels[1]
             error = self._trust * step / method.shift * (state.values[1] - first_slope)
-        return replace(state, time=state.time + step, values=values, has_rates=True), error
+        return state.but(time=state.time + step, values=values, has_rates=True), error

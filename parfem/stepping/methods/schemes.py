@@ -1,7 +1,6 @@
 """The time schemes: each takes a state and a step to a new state and an error estimate."""
 
 import math
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -111,7 +110,7 @@ class RungeKutta:
         if estimating:
             gaps = step * (np.array(tableau.result_weights) - tableau.embedded)
             error = self.dynamics.combined(gaps, [part[:1] for part in parts[1:]])[0]
-        return replace(state, time=state.time + step, values=values, has_rates=True), error
+        return state.but(time=state.time + step, values=values, has_rates=True), error
 
     def _ending(self, integrated: list[Array], last_stage: list[Array]) -> list[Array]:
         if not self.dynamics.is_second_order:
@@ -139,7 +138,7 @@ class BackwardDifferences:
         earlier = history[: self.order]
         if len(history) < self.order + estimating:
             new, error = self._starter.attempt(state, step, estimating)
-            return replace(new, earlier=earlier), error
+            return new.but(earlier=earlier), error
         back = np.array([(state.time - time) / step + 1 for time, _ in history])
         near, k = back[: self.order], self.order
         # The polynomial through the new point and `order` old ones has this slope at the new one.
@@ -155,13 +154,13 @@ class BackwardDifferences:
                 _extrapolating(back[: k + 1]), [p[:1] for _, p in history[: k + 1]]
             )
             error = (values[0] - predicted[0]) / (lead * back[k])
-        return replace(state, time=time, values=values, has_rates=True, earlier=earlier), error
+        return state.but(time=time, values=values, has_rates=True, earlier=earlier), error
 
 
 def _extrapolating(back: Array) -> Array:
     """The weights that take values at the distances `back` to distance zero."""
-    others = [np.delete(back, k) for k in range(len(back))]
-    return np.array([np.prod(rest / (rest - own)) for own, rest in zip(back, others, strict=True)])
+    every = back.tolist()
+    return np.array([math.prod(b / (b - own) for b in every if b != own) for own in every])
 
 
 class GeneralizedAlpha:
@@ -218,4 +217,4 @@ class GeneralizedAlpha:
         if estimating:
             swinging = _WAVE_CAUTION * (self.beta - 1 / 6) * step**2 * (values[2] - a)
             error = np.where(orders == 2, swinging, step / 2 * (values[1] - v))
-        return replace(state, time=state.time + step, values=values, has_rates=True), error
+        return state.but(time=state.time + step, values=values, has_rates=True), error
