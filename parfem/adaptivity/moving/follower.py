@@ -22,6 +22,7 @@ _STEPS_A_MESH, _STEPS_WITH_ROOM = 8, 3  # aimed at; at most, if half the budget 
 _FADING = 0.97  # in one step: a squared error that a feature is leaving
 _REMEMBERED = ("lead", "steps", "loss", "error", "inflation", "is_spent")
 _LEADS = 0.8, 2.5, 12.0  # cells: the least, the first and the most
+_DEAREST = 4.0  # the factor in the error that a longer lead may cost
 # A nonlinear front is drawn to where its error is least, and each new mesh makes good what it has
 # lost. An error that grew on every mesh would therefore hold it back by ever more.
 _DRIFT = 0.25  # the power of the worsening by which the error itself may grow
@@ -106,15 +107,22 @@ class Follower:
             pace = np.clip(self.steps / _STEPS_A_MESH, 0.5, 2) ** 0.5
             self.lead = float(np.clip(self.lead / pace, _LEADS[0], _LEADS[2]))
         wake = (errors[-1].squares < _FADING * errors[0].squares) & bool(self.steps)
-        sizes = Sizes(self.mesh, self.lead, wake)
         room = self._affordable()
         needs = [own.cells_for(_AIM * tolerance) for own in errors]
         demands = [own.counts(min(need, room)) for own, need in zip(errors, needs, strict=True)]
         if len(self._tries) > 1 and is_carried:
             demands[0] *= _SECOND_HAND
-        self.is_spent, scale = bool(max(needs) > room), 1.0
+        self.is_spent, least = (
+            bool(max(needs) > room),
+            _DEAREST ** (-self.mesh.tdim / errors[-1].order),
+        )
         while True:
-            scale, counts = self._fitted(sizes, demands, scale, room / self.inflation)
+            sizes = Sizes(self.mesh, self.lead, wake)
+            scale, counts = self._fitted(sizes, demands, 1.0, room / self.inflation)
+            if scale * self.inflation >= least or self.lead == _LEADS[0]:
+                break
+            self.lead = max(self.lead / 2, _LEADS[0])
+        while True:
             self.is_spent |= scale < 1
             bisections = sizes.bisections(counts if scale else np.minimum(counts, 1))
             growth = self.forest.changed(self.mesh, self.leaves, bisections)
@@ -126,6 +134,7 @@ class Follower:
                 if (excess := (unknowns := self._count(mesh)) / self._budget) <= 1 or not scale:
                     break
             scale *= (_FULL / excess) ** 1.3 if scale > 1e-3 else 0
+            scale, counts = self._fitted(sizes, demands, scale, room / self.inflation)
         self.loss = self._loss_of(errors[-1], tolerance) / (errors[-1].total or 1)
         self.loss *= errors[-1].after(self.mesh, counts)
         self.mesh, self.leaves, self._unknowns = mesh, leaves, unknowns
