@@ -17,7 +17,7 @@ LARGE = {"poisson": "dealii", "soliton": "dealii", "bracket": "dolfinx", "coolin
 COUPLED = {"vortex": 24, "cavity": 16, "footing": 16, "separation": 48}  # cells along an axis
 AGREEMENT = 1e-6
 ACCURACY = 1e-5  # of the totals, in the race to an accurate answer
-UNIFORM = {"hill": (352,), "droplet": (256,)}  # cells along each side
+UNIFORM = {"hill": (352,), "droplet": (288,)}  # cells along each side
 
 
 def case(name: str) -> Path:
@@ -168,6 +168,17 @@ def moving(peers: Peers, repeats: int) -> None:
     table("workload | most unknowns | steps | adaptations | error | seconds | adapting", rows)
 
 
+def small(peers: Peers, repeats: int) -> None:
+    cubic = "fields.u.equation=dt(u) = laplace(u) - u^3 + sin(50*t)"
+    kinds = {"backward-euler": ["time.method=backward-euler"], "auto": [], "auto, cubic": [cubic]}
+    runs = {name: partial(parfem, case("small"), *keys, ranks=1) for name, keys in kinds.items()}
+    rows = []
+    for name, run in medians(repeats, **runs).items():
+        seconds = run.report["seconds"]
+        rows.append([name, 1e3 * (seconds["solve"] + seconds["output"]) / run.report["steps"]])
+    table("101 unknowns | ms a step", rows)
+
+
 def products(peers: Peers, repeats: int) -> None:
     report = measure([sys.executable, HERE / "products.py"]).report
     table(
@@ -237,14 +248,14 @@ def growth(peers: Peers, repeats: int) -> None:
             str(n): partial(parfem, case("growing"), f"mesh.shape={shape}", f"mesh.cells=[{n}]")
             for n in sizes
         }
-        small, large = medians(repeats, **runs).values()
+        smaller, larger = medians(repeats, **runs).values()
         figures = [
             (
                 r.report["unknowns"],
                 r.report["seconds"]["solve"] / r.report["steps"],
                 round(r.megabytes),
             )
-            for r in (small, large)
+            for r in (smaller, larger)
         ]
         pairs = zip(*figures, ("{:,}", "{:.3g}", "{}"), strict=True)
         rows.append(
@@ -305,6 +316,7 @@ PARTS = {
         coupled,
         coupled_growth,
         moving,
+        small,
         products,
         multigrid,
         assembly,

@@ -10,10 +10,12 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
+from ufl import TestFunction, dot, dx, exp, grad
 
 import parfem
 from modelled import monitors, summary, written
 from parfem.kernels import cache
+from parfem.parallel.agreement import on_root
 from runs import rows_of
 from typed import listening, warnings_in
 
@@ -100,6 +102,48 @@ def test_walls_parts_and_global_unknowns_come_along(shared_path):
     """
     found = monitors(shared_path, text)["total"]
     assert rows_of(next(shared_path.glob("*.out")))[:, 1] == pytest.approx(found, rel=1e-7)
+
+
+def test_a_weakly_driven_front_is_not_held_back_by_its_cells(shared_path):
+    """It travels at exactly sqrt(2) a / w."""
+    text = """
+        mesh = { shape = "interval", cells = 8 }
+        define = { w = 0.005, a = 0.01 }
+        fields.u.equation = "dt(u) = laplace(u) + (u + a)*(1 - u^2)/w^2"
+        fields.u.initial = "tanh((0.3 - x)/(sqrt(2)*w))"
+        fields.u.degree = 2
+        time.end = 0.04
+        adapt.max_unknowns = 80
+        output = { fields = [], every = 0.04 }
+        monitors.way = "integral((1 + u)/2) - 0.3"
+    """
+    assert monitors(shared_path, text)["way"] == pytest.approx(0.08 * math.sqrt(2), rel=0.01)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", ["rectangle", "box"])
+def test_ranks_share_evenly_the_meshes_of_one_rank(shared_path, shape):
+    def meshes(comm):
+        def build(mesh):
+            V = parfem.FunctionSpace(mesh)
+            u, v = parfem.Function(V), TestFunction(V)
+            return ((parfem.Dt(u) + u.dx(0)) * v + 0.002 * dot(grad(u), grad(v))) * dx, u, None
+
+        def peak(x):
+            return exp(-200 * sum((own - 0.4) ** 2 for own in x))
+
+        first = parfem.grid_mesh([2] * (2 + (shape == "box")), comm=comm)
+        for _, u in parfem.follow(
+            build, first, end=0.2, step=0.02, every=0.1, initial=peak, max_unknowns=600
+        ):
+            mesh = u.space.mesh
+            assert mesh.owned_cells < 1.3 * mesh.total_cells / comm.size
+            yield mesh.total_cells, u.space.dim()
+
+    together = list(meshes(MPI.COMM_WORLD))
+    assert len(set(together)) > 1
+    if MPI.COMM_WORLD.size > 1:
+        assert on_root(MPI.COMM_WORLD, lambda: list(meshes(MPI.COMM_SELF))) == together
 
 
 def test_a_wave_keeps_its_velocity(shared_path):

@@ -19,6 +19,7 @@ _LAYERS = 24  # of cells, over which a small size is felt
 _GRADING, _IN_THE_WAKE = 0.4, 1.0  # by how much sizes grow over a distance
 _WIDEST_SEARCH = 64
 _FLOOR = 1e-3  # of the mean square, so that the solver's noise in quiet cells decides nothing
+_RUNGS = 32  # sizes to a doubling, so that round-off does not say which of two like ones is less
 _NO_TIE = math.e / 100  # no rounding at a round number, where symmetry puts many cells
 
 
@@ -86,7 +87,9 @@ class Sizes:
         counts = np.maximum(np.maximum.reduce(demands), 2.0 ** (-_HALVINGS * mesh.tdim))
         # Complex numbers sort as pairs: the size, and a line that rises until it lifts the size.
         pairs = np.zeros(len(mesh.piece), dtype=complex)
-        pairs[:own] = self._sizes * counts ** (-1 / mesh.tdim) * (1 + 1j * self._starts)
+        wanted = np.log2(self._sizes) - np.log2(counts) / mesh.tdim
+        wanted = np.exp2(np.round(wanted * _RUNGS + _NO_TIE) / _RUNGS)
+        pairs[:own] = wanted * (1 + 1j * self._starts)
         for _ in range(_LAYERS):
             mesh.cell_halo.update(pairs.view(float).reshape(-1, 2))
             at_vertices = np.minimum.reduceat(pairs[self._around], self._firsts)
