@@ -133,9 +133,8 @@ def test_ranks_share_evenly_the_meshes_of_one_rank(shared_path, shape):
             return exp(-200 * sum((own - 0.4) ** 2 for own in x))
 
         first = parfem.grid_mesh([2] * (2 + (shape == "box")), comm=comm)
-        for _, u in parfem.follow(
-            build, first, end=0.2, step=0.02, every=0.1, initial=peak, max_unknowns=600
-        ):
+        goal = {"max_unknowns": 600, "fraction": 0.9}
+        for _, u in parfem.follow(build, first, end=0.2, step=0.02, initial=peak, **goal):
             mesh = u.space.mesh
             assert mesh.owned_cells < 1.3 * mesh.total_cells / comm.size
             yield mesh.total_cells, u.space.dim()
