@@ -9,7 +9,7 @@ Entry = dict[str, Any]
 
 
 class Balance(Mapping[str, Entry]):
-    """Give one to `solve` or `evolve`, and it holds the balance of each scalar field, by its name.
+    """Give one to `solve`, `evolve` or `follow`, and it holds each scalar field's balance, by name.
 
     An entry has `stored`, `boundary` (a total for each part, by name), `source` and `error`.
     """
