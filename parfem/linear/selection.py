@@ -54,6 +54,7 @@ class Traits:
     has_coarser_mesh: bool  # that suits its stored matrix
     skewness: float  # the unsymmetric part against the symmetric one, without the constraints
     coupled: Linearization | None = None  # the terms, if it has several fields
+    avoided: frozenset[str] = frozenset()  # the choices that have failed on an earlier mesh
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,8 @@ def factorisation_work(space: FunctionSpace) -> float:
 
 def choices(traits: Traits) -> list[Choice]:
     """The solvers to try, in turn. Collective."""
-    return [*_without_matrix(traits), *_with_matrix(traits)]
+    *others, last = *_without_matrix(traits), *_with_matrix(traits)
+    return [*(choice for choice in others if choice.name not in traits.avoided), last]
 
 
 def _by_blocks(traits: Traits) -> list[Choice]:

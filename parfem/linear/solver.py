@@ -69,7 +69,7 @@ class LinearSolver:
         self.leaves_convergence_to_petsc = any(
             self.option(f"snes_{name}") is not None for name in ("rtol", "atol", "stol", "type")
         )
-        self.has_fallen_back = self._has_served = False
+        self._has_served, self.failed = False, list[str]()
         self._excuses = _EXCUSES if traits.repeated else 0
         self._start(self._remaining.pop(0))
 
@@ -181,7 +181,7 @@ class LinearSolver:
             if _lacked_memory(self.ksp):
                 raise MemoryError(f"the factors of {self.choice.name} do not fit")
             return False
-        failed, self.has_fallen_back = self.choice.name, True
+        self.failed.append(failed := self.choice.name)
         self._start(self._remaining.pop(0))
         notice(self.comm, f"the linear solver ({failed}) {why}; going on with {self.choice.name}")
         return True

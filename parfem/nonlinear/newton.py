@@ -69,8 +69,7 @@ class Newton:
 
     def take_over(self, other: "Newton") -> None:
         """Go on with the counts and the lessons of the solver on another mesh."""
-        for count in ("iterations", "linear_iterations", "jacobians"):
-            setattr(self.tangent, count, getattr(other.tangent, count))
+        self.tangent.take_over(other.tangent)
         self.has_fallen_back, kinds = other.has_fallen_back, list(map(type, other._fallbacks))
         self._fallbacks.sort(key=lambda strategy: kinds.index(type(strategy)))
 

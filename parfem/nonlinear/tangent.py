@@ -33,6 +33,13 @@ class Tangent:
         self._chose_blindly = False  # by a matrix with empty rows, which look like constraints
         self.iterations = self.linear_iterations = self.jacobians = 0
         self._projection: Projection | None = None
+        self._avoided = frozenset[str]()
+
+    def take_over(self, other: "Tangent") -> None:
+        """Go on with the counts and the lessons of the one on another mesh."""
+        for count in ("iterations", "linear_iterations", "jacobians"):
+            setattr(self, count, getattr(other, count))
+        self._avoided = other._avoided.union(other.linear.failed if other.linear else ())
 
     def prepare(self, stage: Stage, increment: Array, damping: float = 0) -> bool:
         """Make the Jacobian, its scales and its solver anew; whether it is finite."""
@@ -75,13 +82,13 @@ class Tangent:
         equations, varies = self.equations, not self.equations.jacobian.is_stored
         core, fields = core_of(equations.operator), equations.system.core
         traits = traits_of(core, fields, stiffness, self.stepping, varies)
-        return replace(traits, coupled=equations.coupled)
+        return replace(traits, coupled=equations.coupled, avoided=self._avoided)
 
     def has_outgrown_solver(self) -> bool:
         """Whether the choice of solver rests on traits that the matrix no longer has."""
         assert self.linear is not None
         old = self.linear.traits
-        if self.linear.has_fallen_back or self.linear.choice.by_blocks:
+        if self.linear.failed or self.linear.choice.by_blocks:
             return False
         if self.linear.is_unfit():
             return True

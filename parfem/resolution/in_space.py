@@ -22,6 +22,7 @@ from parfem.resolution.places import place_text
 
 Expr = Any  # UFL attaches its operators at run time, unseen by type checkers
 Array = NDArray[np.float64]
+Mismatch = tuple[float, float, Array, NDArray]
 _MISSED = 0.01  # of the integral of the data's magnitude
 _BLURRED = 0.25  # the same for an interpolant that has the data's heights, if not their widths
 _MOST_BOXES, _MOST_SAMPLES, _MOST_STUDIED = 4000, 8000, 256
@@ -49,6 +50,14 @@ class CellRule:
         )
 
 
+@dataclass(frozen=True)
+class Thin:
+    """Data that a rule misses."""
+
+    warning: str
+    cells: NDArray  # of this rank, in which it misses most
+
+
 def _shape(place: Place) -> basix.CellType:
     return basix.cell.subentity_types(basix.CellType[place.mesh.cell_type])[place.dim][0]
 
@@ -59,8 +68,8 @@ def thin_data(
     rule: Callable[[], CellRule],
     times: Sequence[float],
     namer: Namer | None,
-) -> Iterator[str]:
-    """Warnings of the data in a term that the rule misses at one of these times. Collective."""
+) -> Iterator[Thin]:
+    """The data in a term that the rule misses at one of these times. Collective."""
     if not place.dim:
         return
     for part in largest_parts(
@@ -80,14 +89,15 @@ def thin_data(
         )
         for time, found in studies:
             if found:
-                seen, true, point = found
+                seen, true, point, cells = found
                 how = "the nodes do" if rule().interpolates else "the quadrature does"
-                yield (
+                warning = (
                     f"{how} not resolve {name} near {place_text(point, place.mesh)}"
                     f"{f' at t = {time:.6g}' if is_timed else ''}: its integral comes out as "
                     f"{seen:.4g}, but is about {true:.3g}. Refine the mesh there, or put a jump on "
                     "the cells' sides; a source in a thin skin is best given as a flux"
                 )
+                yield Thin(warning, cells)
                 break
 
 
@@ -122,8 +132,8 @@ class _Study:
 
         return self._formula.over(interval_of)[self._result]
 
-    def mismatch(self, rule: Callable[[], CellRule]) -> tuple[float, float, Array] | None:
-        """The rule's total, the true one, and where they differ most, if they do. Collective."""
+    def mismatch(self, rule: Callable[[], CellRule]) -> Mismatch | None:
+        """The rule's total, the true one, and the point and cells where they differ. Collective."""
         comm, place = self._mesh.comm, self._place
         cells, entities = place.entities()
         with np.errstate(all="ignore"):
@@ -201,10 +211,11 @@ class _Study:
         spread: float,
         usual: float,
         others: Array,
-    ) -> tuple[float, float, Array] | None:
+    ) -> Mismatch | None:
         place, comm = self._place, self._mesh.comm
         some = _spaced(len(cells), _MOST_STUDIED)
         totals, worst, stray = np.zeros(4), (-1.0, np.zeros(0)), 0.0
+        gaps = np.zeros(0)
         if len(some):
             corners, owners = place.corners(cells[some], entities[some]), cells[some]
             patches, share = as_patches(corners, place.dim), len(cells) / len(some)
@@ -226,7 +237,8 @@ class _Study:
                 share * abs(true - usual * sizes).sum(),
                 doubt,
             )
-            worst = abs(seen - true).max(), corners[abs(seen - true).argmax()].mean(axis=0)
+            gaps = abs(seen - true)
+            worst = gaps.max(), corners[gaps.argmax()].mean(axis=0)
             beyond = np.maximum(greatest - values.max(axis=1), values.min(axis=1) - least)
             stray = beyond.max() / max(spread, greatest.max() - least.min(), 1e-300)
         totals[:3] += others[[0, 0, 1]]
@@ -237,7 +249,8 @@ class _Study:
             > (_BLURRED if is_blurred else _MISSED) * magnitude + 2 * doubt**0.5
         ):
             return None
-        return seen, true, max(comm.allgather(worst), key=lambda found: found[0])[1]
+        gap, point = max(comm.allgather(worst), key=lambda found: found[0])
+        return seen, true, point, cells[some][gaps > _MISSED * gap]
 
 
 def _spaced(count: int, most: int) -> NDArray:

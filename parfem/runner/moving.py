@@ -9,6 +9,7 @@ from parfem.adaptivity.moving.pursuit import Pursuit
 from parfem.case.model.build import build_model
 from parfem.case.schema import AdaptSection, TimeSection
 from parfem.fem.function import Function
+from parfem.resolution.in_space import Thin
 from parfem.runner import solvers
 from parfem.runner.limits import Limits
 from parfem.runner.remeshing import Refinement, rebuilt
@@ -59,9 +60,9 @@ class Moving(Stepping):
         solvers.set_initial_values(self.results.model)
         return self.results.model.initial_data()
 
-    def look_at_start(self) -> None:
+    def thin_at_start(self) -> list[Thin]:
         self.results.model.start_time()
-        solvers.look_at_initial_values(self.results.model, self.scrutiny)
+        return solvers.thin_at_start(self.results.model, self.scrutiny)
 
     def take_up(self, state: State, vouched: State | None) -> None:
         self.results.state = state

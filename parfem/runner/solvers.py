@@ -12,6 +12,7 @@ from parfem.nonlinear.residual.scrutiny import Scrutiny
 from parfem.nonlinear.residual.system import System
 from parfem.nonlinear.steady import SteadyProblem, project
 from parfem.parallel.stopping import NEVER, Interrupter
+from parfem.resolution.in_space import Thin
 from parfem.stepping.integrator import Integrator
 from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.methods.space_time import SpaceTime
@@ -38,15 +39,23 @@ def set_initial_values(model: Model) -> None:
 
 def scrutiny(model: Model, system: System) -> Scrutiny:
     """One that has looked at the initial values of a run in time. Collective."""
-    look_at_initial_values(model, found := Scrutiny(system, model.name_of))
+    found = Scrutiny(system, model.name_of)
+    found.warn_of(thin_at_start(model, found))
     return found
 
 
-def look_at_initial_values(model: Model, found: Scrutiny) -> None:
-    """Collective."""
+def thin_at_start(model: Model, scrutiny: Scrutiny) -> list[Thin]:
+    """The initial values that the mesh passes over. Collective."""
     time = model.case.time
-    for field, value in enumerate(model.initial_values() if time else ()):
-        found.look_at_initial(value, field, bool(time and time.initial == "project"))
+    values, is_projected = (
+        model.initial_values() if time else [],
+        bool(time and time.initial == "project"),
+    )
+    return [
+        thin
+        for k, value in enumerate(values)
+        for thin in scrutiny.thin_in_initial(value, k, is_projected)
+    ]
 
 
 def steady_problem(model: Model, interrupter: Interrupter = NEVER) -> SteadyProblem:

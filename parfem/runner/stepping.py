@@ -58,7 +58,7 @@ class Stepping:
             self._unwritten = moment, _snapshot(self.integrator, moment.time)
 
     def _look_and_begin(self) -> None:
-        solvers.look_at_initial_values(self.results.model, self.scrutiny)
+        self.scrutiny.warn_of(solvers.thin_at_start(self.results.model, self.scrutiny))
         self.begin(self.results.resumed)
         self.integrator.look_ahead(self.scrutiny)
 

@@ -145,6 +145,37 @@ def test_ranks_share_evenly_the_meshes_of_one_rank(shared_path, shape):
         assert on_root(MPI.COMM_WORLD, lambda: list(meshes(MPI.COMM_SELF))) == together
 
 
+@pytest.mark.parallel
+def test_thin_data_that_the_first_mesh_cannot_see_are_found(shared_path):
+    """Each peak holds 1, and the source runs for a tenth."""
+    text = """
+        mesh = { shape = "interval", cells = 4 }
+        define.first = "exp(-((x - 0.71)/0.002)^2)/(0.002*sqrt(pi))"
+        define.later = "exp(-((x - 0.19)/0.002)^2)/(0.002*sqrt(pi))"
+        fields.u.equation = "dt(u) = 0.001*laplace(u) + (0.5 < t < 0.6)*later"
+        fields.u.initial = "20 + sin(pi*x) + first"
+        time.end = 0.7
+        adapt.max_unknowns = 300
+        output.fields = []
+        monitors.total = "integral(u) - 20 - 2/pi"
+    """
+    assert monitors(shared_path, text)["total"] == pytest.approx(1.1, rel=3e-3)
+
+
+def test_a_peak_that_nothing_damps_keeps_its_height(shared_path):
+    text = """
+        mesh = { shape = "rectangle", cells = 8 }
+        fields.u.equation = "dt(u) + dot([1, 1], grad(u)) = 0"
+        fields.u.exact = "exp(-((x - 0.3 - t)^2 + (y - 0.3 - t)^2)/0.05^2)"
+        fields.u.degree = 2
+        time = { end = 0.3, steps = 30 }
+        adapt.max_unknowns = 2500
+        output.fields = []
+        monitors.peak = "at(u, [0.6, 0.6])"
+    """
+    assert monitors(shared_path, text)["peak"] == pytest.approx(1, abs=0.02)
+
+
 def test_a_wave_keeps_its_velocity(shared_path):
     keys = {"fields.u.equation": "dtt(u) = 0.36*laplace(u)", "fields.u.manufacture": False}
     keys |= {"fields.u.degree": 2, "adapt.max_unknowns": 200, "time.end": 0.1}

@@ -25,6 +25,7 @@ from parfem.nonlinear.residual.scrutiny import Scrutiny
 from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import anywhere
 from parfem.parallel.errors import InputError
+from parfem.resolution.in_space import Thin
 from parfem.stepping.integrator import Integrator, Moment, Step
 from parfem.stepping.methods.schemes import is_explicit
 from parfem.stepping.schedule import Schedule
@@ -134,12 +135,14 @@ class _Host:
             function.interpolate(value)
         return starts
 
-    def look_at_start(self) -> None:
+    def thin_at_start(self) -> list[Thin]:
+        found = []
         for _, value in self._starts():
             entries = components_of(value)
             for number, field in enumerate(self.integrator.system.fields.spaces):
                 own = [entries[k % len(entries)] for k in field.component_indices]
-                self.scrutiny.look_at_initial(with_shape(own, field.shape), number, False)
+                found += self.scrutiny.thin_in_initial(with_shape(own, field.shape), number, False)
+        return found
 
     def set_up(self) -> None:
         explicit, earlier = is_explicit(self.settings.method), self._earlier

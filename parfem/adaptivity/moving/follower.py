@@ -15,12 +15,13 @@ NOISE = 1e-6  # a relative error that may be the solver's, and is not worth refi
 _AIM = 0.6  # of the tolerance, which leaves room to move
 _WASTE = 0.25  # of the tolerance: an error that far fewer cells would do for
 _GAIN, _MOST_TRIES = 1.25, 8  # what a further mesh for the same step must bring; how many
+_ALL_WRONG = 0.5  # relative errors end at 1, so above this they cannot show a gain
 _FULL = 0.96  # of the budget: what a mesh aims at
 _MOST_FITS, _CLOSE = 5, 1.4  # gradings for a mesh; the factor by which the last may be scaled
 _SECOND_HAND = 0.25  # of what a state asks for that was only interpolated on this mesh
 _STEPS_A_MESH, _STEPS_WITH_ROOM = 8, 3  # aimed at; at most, if half the budget is unused
 _FADING = 0.97  # in one step: a squared error that a feature is leaving
-_REMEMBERED = ("lead", "steps", "loss", "error", "inflation", "is_spent")
+_REMEMBERED = ("lead", "steps", "loss", "error", "latest", "inflation", "is_spent")
 _LEADS = 0.8, 2.5, 12.0  # cells: the least, the first and the most
 _DEAREST = 4.0  # the factor in the error that a longer lead may cost
 # A nonlinear front is drawn to where its error is least, and each new mesh makes good what it has
@@ -49,7 +50,7 @@ class Follower:
         self._worsening = 1 / math.sqrt(fraction) if fraction else math.inf
         self.lead, self.steps = _LEADS[1], 0  # the latter on this mesh
         self.loss = 1.0  # the error over the least possible: as planned, or the least seen since
-        self.error = 0.0  # the least on this mesh
+        self.error = self.latest = 0.0  # the least on this mesh, and the last
         self.inflation = 1.3  # the cells that a mesh gets for each one asked for
         self.is_spent = False  # whether the budget limited this mesh
         self._tries: list[float] = []  # the errors of the meshes that were refused for this step
@@ -80,13 +81,15 @@ class Follower:
             serves = not (is_wasteful and self.steps >= _STEPS_A_MESH)
         else:
             serves = self.is_spent and loss <= self._worsening * self.loss
-            if self.steps and self.error and not is_linear:
-                serves &= (
-                    min(loss / self.loss, errors.total / self.error) <= self._worsening**_DRIFT
-                )
+            if self.steps and self.error:
+                # Ripples that a feature leaves in coarse cells raise the least error too.
+                growth = errors.total / self.error
+                serves &= growth <= self._worsening
+                serves &= is_linear or min(loss / self.loss, growth) <= self._worsening**_DRIFT
             serves &= self.is_full() or self._budget == math.inf or self.steps < _STEPS_WITH_ROOM
             # Where the solution is singular, finer cells do not bring what they promise.
-            serves |= is_new and self.is_spent and errors.total * _GAIN > self._tries[-1]
+            is_stuck = is_new and self.is_spent and errors.total * _GAIN > self._tries[-1]
+            serves |= is_stuck and (self.is_full() or errors.total < _ALL_WRONG)
             serves |= len(self._tries) >= _MOST_TRIES
         if not serves or self._unknowns > self._budget:
             self._tries.append(errors.total)
@@ -94,7 +97,7 @@ class Follower:
         self.is_spent |= errors.total > tolerance
         self.loss = loss if is_new else min(self.loss, loss)
         self.error = min(self.error, errors.total) if self.steps else errors.total
-        self.steps, self._tries = self.steps + 1, []
+        self.steps, self.latest, self._tries = self.steps + 1, errors.total, []
         return True
 
     def start_anew(self) -> None:

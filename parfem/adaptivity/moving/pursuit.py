@@ -4,6 +4,8 @@ import gc
 import math
 from typing import Any, Protocol
 
+import numpy as np
+
 from parfem.adaptivity.cell_errors import misfits
 from parfem.adaptivity.estimate import Estimator
 from parfem.adaptivity.loop import Goal, counter
@@ -15,6 +17,7 @@ from parfem.fem.function import Function
 from parfem.mesh.refining.forest import Forest, Leaves
 from parfem.nonlinear.residual.scrutiny import Scrutiny
 from parfem.parallel.agreement import warn
+from parfem.resolution.in_space import Thin
 from parfem.stepping.integrator import Integrator, Step
 from parfem.stepping.state import State
 
@@ -22,6 +25,8 @@ from parfem.stepping.state import State
 _SETTLING = 1e-3
 _SURE_TRIES, _MOST_TRIES = 3, 8  # at the initial data
 _SMOOTH_GAIN = 2.5  # more than cells of a quarter of the size gain at a jump
+_IDLE_LOOKS = 10  # in a row, at data that have just switched: a table may have thousands of kinks
+_VOUCHES = 3  # the most by which a step's error may have grown, if its length is to stand
 _COLLECTED_EVERY = 4  # meshes
 
 
@@ -37,8 +42,8 @@ class Host(Protocol):
     def start(self) -> list[tuple[Function, Any]]:
         """Give u, and its rate if that is given, the initial values; and name each with those."""
 
-    def look_at_start(self) -> None:
-        """Warn of initial values that the mesh passes over."""
+    def thin_at_start(self) -> list[Thin]:
+        """The initial values that the mesh passes over."""
 
     def set_up(self) -> None:
         """Make the solvers, which take over from those on an earlier mesh."""
@@ -64,6 +69,7 @@ class Pursuit:
         self._estimator: Estimator | None = None
         self._unseen: list[float] | None = None  # times at which to look at the data
         self._meshes, self._has_warned = 0, False
+        self._is_closing_in, self._thin_tries, self._idle_looks = False, 0, 0
 
     def fit_initial_data(self) -> None:
         tolerance, before = self._goal.tolerance or NOISE, math.inf
@@ -82,12 +88,39 @@ class Pursuit:
     def judged(self, step: Step) -> bool:
         """Whether the mesh serves a proposed step. If not, the host has moved to another."""
         errors, tolerance = self._errors_of(step[1]), self._tolerance_for(step)
-        system = self._host.integrator.system
-        if self.follower.accepts(errors, tolerance, not (system.rest or system.storage)):
+        system, follower = self._host.integrator.system, self.follower
+        is_linear = not (system.rest or system.storage)
+        # While thin data are being closed in on, the estimate cannot see them.
+        thin = self._thin_in(step) if self._is_closing_in else []
+        serves = not thin and follower.accepts(errors, tolerance, is_linear)
+        if serves and not (thin := self._thin_in(step)):
             self._review(step[1].time, errors.total, tolerance)
+            self._thin_tries = 0
             return True
-        (self._go_on if step[0].steps else self._start_again)(step, errors, tolerance)
+        wanted = [*map(self._errors_at, thin), errors]
+        (self._go_on if step[0].steps else self._start_again)(step, wanted, tolerance)
         return False
+
+    def _thin_in(self, step: Step) -> list[Thin]:
+        """Data that begin with the step, and that finer cells may yet resolve."""
+        host, (old, new) = self._host, step
+        is_due = not old.steps or host.integrator.schedule.is_break(old.time)
+        if not is_due or self._idle_looks >= _IDLE_LOOKS:
+            return []
+        found = host.scrutiny.thin_in_data([host.integrator.dynamics.inside(new.time)])
+        found += [] if old.steps else host.thin_at_start()
+        self._idle_looks = 0 if found else self._idle_looks + 1
+        self._is_closing_in, self._thin_tries = bool(found), self._thin_tries + bool(found)
+        if self._thin_tries <= _MOST_TRIES:
+            return found
+        host.scrutiny.warn_of(found)
+        self._is_closing_in, self._idle_looks = False, _IDLE_LOOKS
+        return []
+
+    def _errors_at(self, thin: Thin) -> Errors:
+        mesh = self.follower.mesh
+        marks = np.isin(np.arange(mesh.owned_cells), thin.cells)
+        return Errors.of(mesh, marks / mesh.comm.allreduce(np.count_nonzero(marks)), self._degree)
 
     def _initial_errors(self) -> list[Errors]:
         found = (misfits(function, value) for function, value in self._host.start())
@@ -113,19 +146,20 @@ class Pursuit:
         if self._meshes % _COLLECTED_EVERY == 0:
             gc.collect()  # meshes and their forms refer to each other
 
-    def _start_again(self, _: Step, errors: Errors, tolerance: float) -> None:
-        self._adapt([*self._initial_errors(), errors], tolerance)
+    def _start_again(self, _: Step, errors: list[Errors], tolerance: float) -> None:
+        self._adapt([*self._initial_errors(), *errors], tolerance)
         self._host.start()
         self._host.set_up()
         self._host.begin()
 
-    def _go_on(self, step: Step, errors: Errors, tolerance: float) -> None:
+    def _go_on(self, step: Step, errors: list[Errors], tolerance: float) -> None:
         host, follower = self._host, self.follower
-        state, vouched = step[0], step[1] if follower.steps else None
+        is_sound = len(errors) == 1 and errors[0].total <= _VOUCHES * follower.latest
+        state, vouched = step[0], step[1] if follower.steps and is_sound else None
         if vouched and state.next_step:
             state = state.but(next_step=vouched.time - state.time)
         mesh, leaves, source = follower.mesh, follower.leaves, host.integrator.dynamics
-        self._adapt([self._errors_of(state), errors], tolerance, True)
+        self._adapt([self._errors_of(state), *errors], tolerance, True)
         host.set_up()
         overlay = Overlay(mesh, leaves, follower.mesh, follower.leaves)
         host.take_up(handed_over(state, source, host.integrator.dynamics, overlay), vouched)
@@ -135,9 +169,8 @@ class Pursuit:
         if self._unseen is None:
             times = {*integrator.forcing.peak_times, integrator.schedule.end}
             self._unseen = sorted(t for t in times if t >= integrator.state.time)
-        if not integrator.state.steps:
-            self._host.look_at_start()
-        if due := [t for t in self._unseen if t <= time + integrator.schedule.slack]:
+        passed = math.inf if integrator.schedule.is_over(time) else time - integrator.schedule.slack
+        if due := [t for t in self._unseen if t < passed]:
             self._host.scrutiny.look_at_data(due)
             del self._unseen[: len(due)]
         if goal.tolerance and error > tolerance and not self._has_warned:

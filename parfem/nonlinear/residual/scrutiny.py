@@ -22,7 +22,7 @@ from parfem.mesh.reference import corner_points
 from parfem.nonlinear.residual.system import System
 from parfem.parallel.agreement import warn
 from parfem.resolution.data import Namer, Place, terms_of
-from parfem.resolution.in_space import CellRule, thin_data
+from parfem.resolution.in_space import CellRule, Thin, thin_data
 from parfem.resolution.patches import as_patches, mapped, product_rule
 from parfem.resolution.places import place_text
 
@@ -67,24 +67,27 @@ class Scrutiny:
         return other
 
     def look_at_data(self, times: Sequence[float]) -> None:
+        self.warn_of(self.thin_in_data(times))
+
+    def thin_in_data(self, times: Sequence[float]) -> list[Thin]:
         degrees = {
             (integral.integral_type(), integral.subdomain_id()): integral.metadata()[DEGREE]
             for _, integral in self._system.terms
             if DEGREE in integral.metadata()
         }
-        form, warnings = self._system.form, list[str]()
+        form, found = self._system.form, list[Thin]()
         for integral, (term, place) in zip(form.integrals(), terms_of(form), strict=True):
             key = integral.integral_type(), integral.subdomain_id()
             if (degree := integral.metadata().get(DEGREE, degrees.get(key))) is not None:
                 rule = partial(CellRule.of_degree, place, degree)
-                warnings += thin_data(term, place, rule, times, self._namer)
-        self._warn(warnings)
+                found += thin_data(term, place, rule, times, self._namer)
+        return found
 
-    def look_at_initial(self, value: Expr, field: int, is_projected: bool) -> None:
+    def thin_in_initial(self, value: Expr, field: int, is_projected: bool) -> list[Thin]:
         """An initial value that a field has taken, at the time that the system has."""
         nodes = self._system.fields.spaces[field].scalars[0].nodes
         if not nodes.is_in_cells:
-            return
+            return []
         place = Place(self._mesh, "cell", nodes.support.on if nodes.support else ())
 
         def rule() -> CellRule:
@@ -92,10 +95,10 @@ class Scrutiny:
                 return CellRule.of_degree(place, 2 * nodes.degree + 4)
             return CellRule.at_nodes(place, nodes.element, nodes.points)
 
-        self._warn(thin_data(value, place, rule, [float(self._system.time)], self._namer))
+        return list(thin_data(value, place, rule, [float(self._system.time)], self._namer))
 
-    def _warn(self, warnings: Iterable[str]) -> None:
-        for message in dict.fromkeys(warnings):
+    def warn_of(self, found: Iterable[Thin]) -> None:
+        for message in dict.fromkeys(thin.warning for thin in found):
             warn(self._mesh.comm, message)
 
     def follow_solution(self, share: float) -> None:
