@@ -176,6 +176,19 @@ def test_a_peak_that_nothing_damps_keeps_its_height(shared_path):
     assert monitors(shared_path, text)["peak"] == pytest.approx(1, abs=0.02)
 
 
+def test_a_point_source_does_not_draw_the_steps_down_with_its_cells(shared_path):
+    text = """
+        mesh = { shape = "rectangle", cells = 4 }
+        fields.T.equation = "dt(T) = 0.001*laplace(T) + delta([0.3 + t/4, 0.43])"
+        time = { end = 0.3, tolerance = 1e-3 }
+        adapt.max_unknowns = 600
+        output.fields = []
+        monitors.moment = "integral((x - 0.3)*T)"
+    """
+    found = summary(shared_path, text, max_steps=150)
+    assert found["monitors"]["moment"] == pytest.approx(0.3**2 / 8, rel=1e-2)
+
+
 def test_a_wave_keeps_its_velocity(shared_path):
     keys = {"fields.u.equation": "dtt(u) = 0.36*laplace(u)", "fields.u.manufacture": False}
     keys |= {"fields.u.degree": 2, "adapt.max_unknowns": 200, "time.end": 0.1}

@@ -15,6 +15,7 @@ NOISE = 1e-6  # a relative error that may be the solver's, and is not worth refi
 _AIM = 0.6  # of the tolerance, which leaves room to move
 _WASTE = 0.25  # of the tolerance: an error that far fewer cells would do for
 _GAIN, _MOST_TRIES = 1.25, 8  # what a further mesh for the same step must bring; how many
+_AT_A_POINT, _USUAL_BUDGET = 8, 10_000  # how much finer than a uniform mesh; if none is given
 _ALL_WRONG = 0.5  # relative errors end at 1, so above this they cannot show a gain
 _FULL = 0.96  # of the budget: what a mesh aims at
 _MOST_FITS, _CLOSE = 5, 1.4  # gradings for a mesh; the factor by which the last may be scaled
@@ -52,6 +53,7 @@ class Follower:
         self.loss = 1.0  # the error over the least possible: as planned, or the least seen since
         self.error = self.latest = 0.0  # the least on this mesh, and the last
         self.inflation = 1.3  # the cells that a mesh gets for each one asked for
+        self.has_point_source = False
         self.is_spent = False  # whether the budget limited this mesh
         self._tries: list[float] = []  # the errors of the meshes that were refused for this step
 
@@ -115,12 +117,14 @@ class Follower:
         demands = [own.counts(min(need, room)) for own, need in zip(errors, needs, strict=True)]
         if len(self._tries) > 1 and is_carried:
             demands[0] *= _SECOND_HAND
+        smallest = self._smallest()
         self.is_spent, least = (
-            bool(max(needs) > room),
+            bool(max(needs) > room or smallest),
             _DEAREST ** (-self.mesh.tdim / errors[-1].order),
         )
         while True:
             sizes = Sizes(self.mesh, self.lead, wake)
+            demands = [sizes.no_smaller(demand, smallest) for demand in demands]
             scale, counts = self._fitted(sizes, demands, 1.0, room / self.inflation)
             if scale * self.inflation >= least or self.lead == _LEADS[0]:
                 break
@@ -142,6 +146,14 @@ class Follower:
         self.loss *= errors[-1].after(self.mesh, counts)
         self.mesh, self.leaves, self._unknowns = mesh, leaves, unknowns
         self.steps = 0
+
+    def _smallest(self) -> float:
+        """A point source would draw ever smaller cells, and if it moves, ever shorter steps."""
+        if not self.has_point_source:
+            return 0.0
+        unknowns = _USUAL_BUDGET if self._budget == math.inf else self._budget
+        extent = np.ptp(self.mesh.bounds, axis=0).max()
+        return float(extent / unknowns ** (1 / self.mesh.tdim) / _AT_A_POINT)
 
     def _fitted(
         self, sizes: Sizes, demands: list[Array], scale: float, room: float

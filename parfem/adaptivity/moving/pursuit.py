@@ -90,6 +90,7 @@ class Pursuit:
         errors, tolerance = self._errors_of(step[1]), self._tolerance_for(step)
         system, follower = self._host.integrator.system, self.follower
         is_linear = not (system.rest or system.storage)
+        follower.has_point_source = system.has_point_source
         # While thin data are being closed in on, the estimate cannot see them.
         thin = self._thin_in(step) if self._is_closing_in else []
         serves = not thin and follower.accepts(errors, tolerance, is_linear)

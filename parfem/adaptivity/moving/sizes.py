@@ -102,6 +102,9 @@ class Sizes:
                 break
         return (self._sizes / pairs[:own].real) ** mesh.tdim
 
+    def no_smaller(self, counts: Array, size: float) -> Array:
+        return np.minimum(counts, (self._sizes / size) ** self._mesh.tdim) if size else counts
+
     def bisections(self, counts: Array) -> NDArray[np.int64]:
         most = _HALVINGS * self._mesh.tdim
         return np.clip(np.floor(np.log2(counts) + 0.5 - _NO_TIE), -most, most).astype(np.int64)

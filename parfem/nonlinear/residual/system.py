@@ -78,6 +78,7 @@ class System:
         values = [bc.expression for bc in self.constraints.given if bc.expression is not None]
         self._watch = Watch([*integrals, *values], self.unknowns)
         refresh_ghosts(self._watch.functions)
+        self.has_point_source = bool(self._watch.points)
 
         self.component_orders = np.zeros(len(self.space.scalars), dtype=int)
         self.operators: list[tuple[int, Stored]] = []
