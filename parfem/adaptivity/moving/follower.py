@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from parfem.adaptivity.moving.sizes import Errors, Sizes
+from parfem.adaptivity.moving.sizes import Errors, Sizes, mean_edges
 from parfem.linear.operator import Array
 from parfem.mesh.mesh import Mesh
 from parfem.mesh.refining.forest import Forest, Leaves
+from parfem.parallel.agreement import anywhere
 
 NOISE = 1e-6  # a relative error that may be the solver's, and is not worth refining for
 _AIM = 0.6  # of the tolerance, which leaves room to move
@@ -33,8 +34,8 @@ _DRIFT = 0.25  # the power of the worsening by which the error itself may grow
 class Follower:
     """Holds the error to a `tolerance`, or as low as a `budget` of unknowns allows. Collective.
 
-    A mesh is kept until its error, squared, is 1 / `fraction` times as far from the best possible
-    as at first. The step that shows this is taken again, on a mesh that suits both its ends.
+    A mesh is kept until its squared error has grown by 1 / `fraction`, in itself or against the
+    best possible. The step that shows this is taken again, on a mesh that suits both its ends.
     """
 
     def __init__(
@@ -117,14 +118,12 @@ class Follower:
         demands = [own.counts(min(need, room)) for own, need in zip(errors, needs, strict=True)]
         if len(self._tries) > 1 and is_carried:
             demands[0] *= _SECOND_HAND
-        smallest = self._smallest()
-        self.is_spent, least = (
-            bool(max(needs) > room or smallest),
-            _DEAREST ** (-self.mesh.tdim / errors[-1].order),
-        )
+        self.is_spent = bool(max(needs) > room)
+        if self.has_point_source:
+            demands = self._limited(demands)
+        least = _DEAREST ** (-self.mesh.tdim / errors[-1].order)
         while True:
             sizes = Sizes(self.mesh, self.lead, wake)
-            demands = [sizes.no_smaller(demand, smallest) for demand in demands]
             scale, counts = self._fitted(sizes, demands, 1.0, room / self.inflation)
             if scale * self.inflation >= least or self.lead == _LEADS[0]:
                 break
@@ -147,13 +146,13 @@ class Follower:
         self.mesh, self.leaves, self._unknowns = mesh, leaves, unknowns
         self.steps = 0
 
-    def _smallest(self) -> float:
+    def _limited(self, demands: list[Array]) -> list[Array]:
         """A point source would draw ever smaller cells, and if it moves, ever shorter steps."""
-        if not self.has_point_source:
-            return 0.0
+        mesh, extent = self.mesh, np.ptp(self.mesh.bounds, axis=0).max()
         unknowns = _USUAL_BUDGET if self._budget == math.inf else self._budget
-        extent = np.ptp(self.mesh.bounds, axis=0).max()
-        return float(extent / unknowns ** (1 / self.mesh.tdim) / _AT_A_POINT)
+        most = unknowns * (_AT_A_POINT * mean_edges(mesh) / extent) ** mesh.tdim
+        self.is_spent |= anywhere(mesh.comm, (np.array(demands) > most).any())
+        return list(np.minimum(demands, most))
 
     def _fitted(
         self, sizes: Sizes, demands: list[Array], scale: float, room: float

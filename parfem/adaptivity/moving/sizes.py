@@ -58,6 +58,12 @@ class Errors:
         return math.sqrt(mesh.comm.allreduce(self.squares @ counts ** (-2 * self.order / self.dim)))
 
 
+def mean_edges(mesh: Mesh) -> Array:
+    corners = mesh.piece.nodes[mesh.piece.corner_nodes[: mesh.owned_cells]]
+    first, second = entity_corners(mesh.cell_type, 1).T
+    return np.linalg.norm(corners[:, first] - corners[:, second], axis=2).mean(axis=1)
+
+
 class Sizes:
     """Each size that is asked for holds for `lead` cells, and then grows. All of it is collective.
 
@@ -65,10 +71,7 @@ class Sizes:
     """
 
     def __init__(self, mesh: Mesh, lead: float, wake: NDArray[np.bool_]) -> None:
-        self._mesh, piece = mesh, mesh.piece
-        corners = piece.nodes[piece.corner_nodes[: mesh.owned_cells]]
-        first, second = entity_corners(mesh.cell_type, 1).T
-        self._sizes = np.linalg.norm(corners[:, first] - corners[:, second], axis=2).mean(axis=1)
+        self._mesh, self._sizes = mesh, mean_edges(mesh)
         self._steps = self._sizes * np.where(wake, _IN_THE_WAKE, _GRADING)
         self._starts = np.where(wake, 1, 1 - _GRADING * lead)
         vertices = lagrange_nodes(mesh, 1, False).of_cells
@@ -101,9 +104,6 @@ class Sizes:
             if not goes_on:
                 break
         return (self._sizes / pairs[:own].real) ** mesh.tdim
-
-    def no_smaller(self, counts: Array, size: float) -> Array:
-        return np.minimum(counts, (self._sizes / size) ** self._mesh.tdim) if size else counts
 
     def bisections(self, counts: Array) -> NDArray[np.int64]:
         most = _HALVINGS * self._mesh.tdim
