@@ -19,7 +19,7 @@ def rise(
             break
         share = under / (under - over) if under < 0 else 0.5
         place = low + min(max(share, 1e-6), 1 - 1e-10) * (high - low)
-        met = (value := function(place)) >= -noise
+        met = bool((value := function(place)) >= -noise)
         if met == side:
             ends[not met] = ends[not met][0], ends[not met][1] / 2
         ends[met], side = (place, value), met
